@@ -1,4 +1,4 @@
-"""Raw k-space in memory, whatever file it came from.
+"""A scan in memory, as raw k-space or as the scanner's images, whatever file it came from.
 
 The signal is the sum of ``u(x) exp(-2 pi i k.x)``, with ``x`` along read, phase and slice from
 the centre of the field of view, which is voxel ``N // 2``.
@@ -119,3 +119,52 @@ class Acquisition:
                 raise InputError(
                     later.source, "is out of order", "List echoes by rising echo time."
                 )
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSeries:
+    """One scan as the scanner reconstructed it: an image for each echo, in order of echo time.
+
+    Attributes
+    ----------
+    images
+        (echoes, x, y, z): float32 magnitudes, or complex64 where the phase is known.
+    affine
+        From voxel indices to RAS millimetres.
+    resolution_mm
+        The acquired voxel size, ``1 / (2 k_max)``. This and the next three are estimated or
+        assumed where they are None.
+    window
+        The filter on k-space, ``w + (1 - w) cos(pi k / k_max)``, by its ``w``: 1 for none, 0.54
+        for Hamming's and 0.5 for Hann's.
+    noise
+        The standard deviation of the real part of the noise, in the units of the images.
+    readout_ms
+        The duration of the readout.
+    source
+        The first file, for messages.
+    warnings
+        What the reader had to assume, as sentences for the user.
+    """
+
+    images: np.ndarray
+    affine: np.ndarray
+    echo_times_ms: tuple[float, ...]
+    resolution_mm: float | None = None
+    window: float | None = None
+    noise: float | None = None
+    readout_ms: float | None = None
+    repetition_time_ms: float | None = None
+    flip_angle_deg: float | None = None
+    source: str = "the images"
+    warnings: tuple[str, ...] = ()
+
+    def check(self) -> None:
+        """Raise InputError unless the arrays fit together. The reader's results always do."""
+        if self.images.ndim != 4 or len(self.images) != len(self.echo_times_ms):
+            cause = f"has shape {self.images.shape} for {len(self.echo_times_ms)} echo time(s)"
+            raise InputError(self.source, cause, "Give (echoes, x, y, z).")
+        if any(later <= earlier for earlier, later in pairwise(self.echo_times_ms)):
+            raise InputError(self.source, "is out of order", "List echoes by rising echo time.")
+        if not (np.isfinite(self.images).all() and self.images.any(axis=(1, 2, 3)).all()):
+            raise InputError(self.source, "is empty or not finite", "Give the scanner's image.")

@@ -7,6 +7,9 @@ from typing import Any
 from na_pipeline.errors import UsageError
 
 METHODS = ("CR", "AGR", "AGRdm")
+# Where the input is an image, that image takes the place of CR under this name.
+SCANNER = "scanner"
+RECONSTRUCTIONS = (SCANNER, *METHODS)  # from the plainest to the fullest
 MIN_MATRIX = 16
 MAX_MATRIX = 320
 

@@ -43,6 +43,7 @@ class Summary:
     warnings: tuple[str, ...] = ()
     repetition_time_ms: float | None = None
     flip_angle_deg: float | None = None
+    is_image: bool = False
 
 
 def inspect_files(files: Sequence[RawFile]) -> Summary:

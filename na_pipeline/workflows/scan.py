@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from na_pipeline.interfaces.anatomy import MapRegions, PlaceGrid, Register
-from na_pipeline.interfaces.corrections import Correct
 from na_pipeline.interfaces.outputs import WriteScan
 from na_pipeline.interfaces.quantify import Calibrate, CorrectPartialVolume, Quantify
 from na_pipeline.interfaces.recon import Conventional, Guided, InitialRatio, Joint, Prepare
 from na_pipeline.rawdata import source_files
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.builder import StepWorkflow
+from na_pipeline.workflows.corrections import add_correction
 from na_pipeline.workflows.node import Place, StepNode
 from na_pipeline.workflows.plan import Options, ScanPlan
 
@@ -50,7 +50,7 @@ def init_scan_wf(
 
     tubes = [str(plan.reference.image)] if plan.reference.image else []
     calibrate = Calibrate(reference=plan.reference, sources=tubes)
-    gain = _add_correction(workflow, plan, options, problem=problem, **maps)
+    gain = add_correction(workflow, plan, options, problem=problem, **maps)
     products = maps | {"calibration": add("calibrate", calibrate, short, **maps, **gain)}
     if t1w and options.partial_volume != "off":
         fitted = {name: products[name] for name in ("regions", "calibration")}
@@ -80,29 +80,6 @@ def _prepare(plan: ScanPlan, options: Options) -> Prepare:
     if plan.fields.b0 and plan.summary:
         prepare.inputs.trait_set(field_map=plan.fields.b0, directions=plan.summary.directions)
     return prepare
-
-
-def _add_correction(
-    workflow: StepWorkflow, plan: ScanPlan, options: Options, **steps: StepNode
-) -> dict[str, StepNode]:
-    settings, fields = options.corrections, plan.fields
-    if not settings.any:
-        return {}
-    # Not the guided maps: a B1 map that misses the head is then refused before they are done.
-    needed, paths, phantom = {"problem", "cr", "alignment", "grid"}, fields.b1_paths, None
-    if settings.saturation:
-        needed.add("regions")
-        if plan.reference and plan.reference.image:
-            paths, phantom = [*paths, plan.reference.image], plan.reference
-    correct = Correct(
-        settings=settings,
-        transmit=list(fields.transmit),
-        receive=fields.receive,
-        phantom=phantom,
-        sources=list(map(str, paths)),
-    )
-    after = {name: step for name, step in steps.items() if name in needed}
-    return {"correction": workflow.add_step("correct", correct, needs.on_grid(plan), **after)}
 
 
 def _add_guided_steps(

@@ -1,0 +1,47 @@
+"""What a calibration gives, whichever reference it was made on."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from na_pipeline.quantify.corrections import Correction
+from na_pipeline.volume import Volume
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The one scale that all methods of a scan share.
+
+    Attributes
+    ----------
+    units
+        ``mmol/L`` or ``arbitrary``.
+    factor, offset
+        A map is ``factor * image + offset``. Only a fit to phantom tubes has an offset.
+    mask
+        The share that the reference has of each sodium voxel, if one was used.
+    correction
+        The gain of B1 and T1, by which an image is divided first.
+    """
+
+    units: str
+    factor: float = 1.0
+    offset: float = 0.0
+    mask: Volume | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    correction: Correction | None = None
+
+    @property
+    def scale(self) -> np.ndarray | float:
+        """The factor of each voxel."""
+        return self.factor / self.correction.gain if self.correction else self.factor
+
+    def apply(self, image: np.ndarray) -> np.ndarray:
+        """Return a magnitude image in ``units``."""
+        return (self.scale * image + self.offset).astype(np.float32)
+
+
+class Unusable(Exception):
+    """The reference cannot be trusted. The message is a clause that says why."""
