@@ -2,6 +2,12 @@
 
 EYES = 259
 NOT_BRAIN = (0, 165, 258)  # background, skull, soft tissue
+VENTRICLES = (4, 43, 5, 44, 14, 15, 72)
+# Besides those: the fluid around the brain, the choroid plexus and vessels.
+NOT_TISSUE = (*NOT_BRAIN, EYES, *VENTRICLES, 24, 31, 63, 30, 62)
+# Left and right, for an image that does not tell grey matter from white.
+CEREBRUM = (1, 40)
+WHOLE_CEREBELLUM = (6, 45)
 
 # In the order of the tables. Of `brainstem` and `vitreous`, the tables use the eroded core.
 NAMED_REGIONS: dict[str, tuple[int, ...]] = {
@@ -18,6 +24,8 @@ NAMED_REGIONS: dict[str, tuple[int, ...]] = {
 }
 
 _PAIRS = {
+    "Cerebrum": CEREBRUM,
+    "Cerebellum": WHOLE_CEREBELLUM,
     "Cerebral-White-Matter": (2, 41),
     "Cerebral-Cortex": (3, 42),
     "Lateral-Ventricle": (4, 43),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage, sparse
 
-from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_BRAIN, label_name
+from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_BRAIN, NOT_TISSUE, label_name
 from na_pipeline.anatomy.resampling import (
     bounding_box,
     corners,
@@ -183,7 +183,9 @@ class PartialVolumes:
         return labels.reshape(self._grid.data.shape)
 
 
-def regions_on_grid(parcellation: Parcellation, alignment: Alignment) -> Regions:
+def regions_on_grid(
+    parcellation: Parcellation, alignment: Alignment, sodium: np.ndarray | None = None
+) -> Regions:
     """Carry a parcellation to the sodium grid."""
     labels, grid = moved(parcellation.labels, alignment.t1w_to_sodium), alignment.prior
     if labels.data.any():
@@ -197,6 +199,7 @@ def regions_on_grid(parcellation: Parcellation, alignment: Alignment) -> Regions
         _select(labels, NAMED_REGIONS["brainstem"]), BRAINSTEM_EROSION_MM, grid
     )
     regions["vitreous"] = _joined([eye.core for eye in eyes])
+    regions["whole_brain"] = shares.region(*(n for n in names if n not in NOT_TISSUE))
     cut = [
         f"{name} ({region.coverage:.0%} inside)"
         for name, region in regions.items()
