@@ -30,7 +30,7 @@ from na_pipeline.bids.record import (
 )
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.files import write_json, write_text
-from na_pipeline.settings import METHODS
+from na_pipeline.settings import RECONSTRUCTIONS
 from na_pipeline.textfiles import read_json, read_text
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ __all__ = ["ScanResults", "is_current", "write_dataset_files", "write_failure", 
 # What BIDS has no name for yet.
 _SUFFIXES = ("TSCmap", "signal", "residual", "decayratio", "fieldmap", "gain", "target", "xfm")
 IGNORED = (
-    *(f"*_{suffix}.*" for suffix in (*_SUFFIXES, "stats", "ratios", "record")),
+    *(f"*_{suffix}.*" for suffix in (*_SUFFIXES, "stats", "ratios", "summary", "record")),
     *("*.html", "group_*", "logs"),
 )
 
@@ -185,7 +185,7 @@ def _existing_files(files: ScanFiles) -> list[Path]:
     present = set(files.folder.iterdir()) if files.folder.is_dir() else set()
     labels = {naming.parse_name(path.name)[0].get("echo", "") for path in present}
     products = [naming.RECORD, *naming.FIXED_PRODUCTS]
-    for method in METHODS:
+    for method in RECONSTRUCTIONS:
         products += [naming.concentration(method), naming.concentration(method, on_t1w=True)]
         products += [naming.echo_signal(method, int(n)) for n in labels if n.isdecimal()]
         products.append(naming.residual(method))
@@ -199,5 +199,6 @@ def _drop_placeholders(files: ScanFiles) -> None:
     """Forget failures of the subject or session as a whole, from when no scan could be found."""
     for record in subject_records(files.output_dir, files.subject):
         covers = record.files.entities.items() < files.entities.items()
-        if covers and not record.done and record.section("Inputs").get("KSpace") == []:
+        inputs = record.section("Inputs")
+        if covers and not record.done and inputs.get("KSpace") == [] and not inputs.get("Images"):
             record.files.path(naming.RECORD).unlink()

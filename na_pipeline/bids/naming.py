@@ -28,10 +28,11 @@ FIELD_MAP = "desc-preproc_fieldmap.nii.gz"
 GAIN = "desc-correction_gain.nii.gz"
 STATS = "stats.tsv"
 RATIOS = "ratios.tsv"
+SUMMARY = "summary.tsv"
 RECORD = "record.json"
 FIXED_PRODUCTS = (
     *(PRIOR, LABELS, LABEL_NAMES, CALIBRATION_MASK, TRANSFORM, TARGET),
-    *(DECAY_RATIO, T2STAR, FIELD_MAP, GAIN, STATS, RATIOS),
+    *(DECAY_RATIO, T2STAR, FIELD_MAP, GAIN, STATS, RATIOS, SUMMARY),
 )
 
 

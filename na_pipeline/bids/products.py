@@ -17,8 +17,7 @@ from na_pipeline.bids import naming, tables
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.images import save_volume
 from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
-from na_pipeline.recon.problem import ARRAY_SHADING
-from na_pipeline.settings import METHODS, ReconSettings
+from na_pipeline.settings import RECONSTRUCTIONS, SCANNER, ReconSettings
 from na_pipeline.volume import Volume
 
 if TYPE_CHECKING:
@@ -32,12 +31,15 @@ if TYPE_CHECKING:
     from na_pipeline.anatomy.t1w import T1w
     from na_pipeline.bids.layout import Scan
     from na_pipeline.quantify.calibration import Calibration
+    from na_pipeline.quantify.decay_settings import DecaySettings
     from na_pipeline.quantify.partial_volume import Corrected
     from na_pipeline.recon import Problem
     from na_pipeline.recon.results import Reconstruction
 
 RAW_DATASET = "raw"  # the name of the input dataset in BIDS URIs
+_KSPACE_SETTINGS = ("beta_cr", "b0_correction", "motion_correction")
 METHOD_NAMES = {
+    SCANNER: "the scanner's own reconstruction",
     "CR": "conventional reconstruction",
     "AGR": "anatomically guided reconstruction",
     "AGRdm": "anatomically guided reconstruction with decay modelling",
@@ -51,7 +53,7 @@ class ScanResults:
     Attributes
     ----------
     reconstructions
-        All that ran, uncalibrated. Only those in ``settings.methods`` are written.
+        All that ran, uncalibrated. Those in ``settings.methods`` are written, and the scanner's.
     affine
         Of the sodium grid.
     warnings
@@ -60,6 +62,10 @@ class ScanResults:
         Identifies the inputs, settings and version, for `is_current`.
     field_maps
         The files that were given for B0, whether or not the reconstruction accepted them.
+    summary
+        One recommended value for each region, in the columns of `tables.SUMMARY_COLUMNS`.
+    decay
+        The decay that was assumed where the scan could not measure it.
     """
 
     settings: ReconSettings
@@ -77,12 +83,15 @@ class ScanResults:
     warnings: tuple[str, ...] = ()
     fingerprint: str = ""
     field_maps: tuple[Path, ...] = ()
+    summary: pd.DataFrame | None = None
+    decay: DecaySettings | None = None
 
     @property
     def written(self) -> list[Reconstruction]:
         """The reconstructions that were asked for, or all if none of those could run."""
-        ordered = sorted(self.reconstructions, key=lambda recon: METHODS.index(recon.method))
-        return [recon for recon in ordered if recon.method in self.settings.methods] or ordered
+        ordered = sorted(self.reconstructions, key=lambda r: RECONSTRUCTIONS.index(r.method))
+        wanted = (SCANNER, *self.settings.methods)
+        return [recon for recon in ordered if recon.method in wanted] or ordered
 
 
 @dataclass(frozen=True)
@@ -98,8 +107,11 @@ def scan_inputs(scan: Scan) -> dict[str, Any]:
     """Return the BIDS URIs of a scan's input files."""
     root = _dataset_root(scan)
     trajectories = (file.metadata.get("Trajectory") for file in scan.files)
+    uris = [_uri(file.path, root) for file in scan.files]
+    images = [uri for uri in uris if uri.lower().endswith((".nii", ".nii.gz"))]
     return {
-        "KSpace": [_uri(file.path, root) for file in scan.files],
+        "KSpace": [uri for uri in uris if uri not in images],
+        "Images": images,
         "Trajectory": list(dict.fromkeys(_uri(Path(str(p)), root) for p in trajectories if p)),
         "T1w": _uri(scan.t1w, root) if scan.t1w else None,
         "T1wChoice": scan.t1w_choice,
@@ -124,17 +136,19 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     problem, alignment, parcellation = results.problem, results.alignment, results.parcellation
     # The most harmful first: a misaligned prior or a wrong calibration spoils every number.
     steps = (alignment, results.calibration, results, scan, problem, results.t1w, parcellation)
-    later = (results.regions, *results.reconstructions)
-    warnings = [warning for step in (*steps, *later) if step for warning in step.warnings]
+    later = (results.regions, *results.reconstructions, results.partial_volume)
+    warnings = [warning for step in (*steps, *later) for warning in getattr(step, "warnings", ())]
     settings, maps = asdict(results.settings), []
+    if problem.details.get("Input") == "image":
+        settings = {name: settings[name] for name in settings if name not in _KSPACE_SETTINGS}
     if problem.details.get("OffResonanceSource") == "field map":
         maps = [_uri(path, _dataset_root(scan)) for path in results.field_maps]
     inputs = scan_inputs(scan) | {"B0Maps": maps, "B1Maps": []}
     if correction := results.calibration.correction:
         settings |= asdict(correction.settings)
         inputs["B1Maps"] = [_uri(path, _dataset_root(scan)) for path in correction.sources]
-        if correction.settings.receive_correction == "map":
-            warnings = [warning for warning in warnings if warning != ARRAY_SHADING]
+    if results.decay:
+        settings |= asdict(results.decay)
     content: dict[str, Any] = {
         "Fingerprint": results.fingerprint,
         "Units": results.calibration.units,
@@ -158,6 +172,7 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
                 "Costs": [[float(f"{cost:.8g}") for cost in costs] for costs in recon.costs],
             }
             for recon in results.reconstructions
+            if recon.method != SCANNER  # nothing was solved
         },
     }
     directions = any(file.metadata.get("EncodingDirections") for file in scan.files)
@@ -183,7 +198,7 @@ class Catalogue:
     def __init__(self, files: ScanFiles, results: ScanResults, content: dict[str, Any]) -> None:
         self._files, self._results, self._content = files, results, content
         inputs = content["Inputs"]
-        self._kspace = inputs["KSpace"] + inputs["Trajectory"] + inputs["B0Maps"]
+        self._data = inputs["KSpace"] + inputs["Images"] + inputs["Trajectory"] + inputs["B0Maps"]
         self._b1 = inputs["B1Maps"]
         self._t1w = [inputs["T1w"]] if results.alignment and inputs["T1w"] else []
         self._maps = [files.uri(naming.concentration(recon.method)) for recon in results.written]
@@ -193,16 +208,17 @@ class Catalogue:
             yield from self._reconstruction(recon)
         if (field_hz := self._results.problem.off_resonance_hz) is not None:
             text = "Off-resonance of sodium, as the reconstruction modelled it."
-            yield self._image(naming.FIELD_MAP, field_hz, text, "Hz", Sources=self._kspace)
+            yield self._image(naming.FIELD_MAP, field_hz, text, "Hz", Sources=self._data)
         if correction := self._results.calibration.correction:
             text = "The effect of B1 and T1 on the signal, by which the maps were divided."
-            sources = self._kspace + self._t1w + self._b1
+            sources = self._data + self._t1w + self._b1
             yield self._image(naming.GAIN, correction.gain, text, "1", Sources=sources)
         yield from self._anatomy()
         yield from self._regions()
         for name, table, text in (
             (naming.STATS, self._results.stats, "Sodium concentration and T2* by region."),
             (naming.RATIOS, self._results.ratios, "Ratios of regional mean concentrations."),
+            (naming.SUMMARY, self._results.summary, "One recommended value for each region."),
         ):
             if table is not None:
                 rows = table.astype(object).where(table.notna(), None).to_dict("records")
@@ -213,13 +229,17 @@ class Catalogue:
         results, method = self._results, recon.method
         factor, units = results.calibration.scale, results.calibration.units
         times_s = [round(ms / 1e3, 9) for ms in results.problem.echo_times_ms]
-        image = partial(
-            self._image,
-            Sources=self._kspace + self._t1w + self._b1,
-            Reconstruction={"Method": method, "Converged": recon.converged, **recon.details},
-        )
-        by = f"by {METHOD_NAMES[method]} ({method})"
-        tsc = Volume(results.calibration.apply(recon.magnitude), results.affine)
+        by, signals = f"by {METHOD_NAMES[method]}", np.abs(recon.images)
+        run: dict[str, Any] = {"Method": method}
+        if method == SCANNER:
+            # As the scanner gave them: the reconstruction's images have lost the noise floor.
+            assert results.problem.scanner_images is not None
+            signals = results.problem.scanner_images
+        else:
+            by, run["Converged"] = f"{by} ({method})", recon.converged
+        sources = self._data + self._t1w + self._b1
+        image = partial(self._image, Sources=sources, Reconstruction=run | recon.details)
+        tsc = Volume(results.calibration.apply(signals[0]), results.affine)
         # AGRdm extrapolates both echoes to the time of excitation, so it has no echo time.
         timing = {} if method == "AGRdm" else {"EchoTime": times_s[0]}
         text = f"Total sodium concentration {by}."
@@ -231,12 +251,15 @@ class Catalogue:
             save = partial(_save_on_t1w, tsc, results.t1w.volume, alignment.t1w_to_sodium)
             sidecar = native.sidecar | {"SpatialReference": self._t1w[0]}
             yield Product(naming.concentration(method, on_t1w=True), save, sidecar)
-        for echo, signal in enumerate(recon.images[1:], 2):
+        for echo, signal in enumerate(signals[1:], 2):
             text = f"Echo {echo} {by}, on the scale of the first. It is not a concentration."
             name = naming.echo_signal(method, echo)
-            yield image(name, factor * np.abs(signal), text, units, EchoTime=times_s[echo - 1])
-        text = f"First-echo data that {method} leaves unexplained; positive where it is too low."
-        yield image(naming.residual(method), factor * recon.residual, text, units)
+            yield image(name, factor * signal, text, units, EchoTime=times_s[echo - 1])
+        if method != SCANNER:
+            text = (
+                f"First-echo data that {method} leaves unexplained; positive where it is too low."
+            )
+            yield image(naming.residual(method), factor * recon.residual, text, units)
         if recon.decay_ratio is not None:
             text = "Ratio of the signals at the second and first echo times."
             yield image(naming.DECAY_RATIO, recon.decay_ratio, text, "1", EchoTimes=times_s)
@@ -248,23 +271,23 @@ class Catalogue:
         if not (alignment := self._results.alignment):
             return
         common = {
-            "Sources": self._t1w + self._kspace,
+            "Sources": self._t1w + self._data,
             "Registration": self._content["Registration"],
         }
         text = "The T1w on the sodium grid: the prior of the guided reconstructions."
         yield self._image(naming.PRIOR, alignment.prior.data, text, "arbitrary", **common)
-        if "CR" not in (recon.method for recon in self._results.written):
+        if not {"CR", SCANNER} & {recon.method for recon in self._results.written}:
             # The guided maps have taken the T1w's edges, so only CR can show a misalignment.
             cr = next(recon for recon in self._results.reconstructions if recon.method == "CR")
             text = "The uncalibrated CR image that the T1w was registered to."
-            yield self._image(naming.TARGET, cr.magnitude, text, "arbitrary", Sources=self._kspace)
+            yield self._image(naming.TARGET, cr.magnitude, text, "arbitrary", Sources=self._data)
         text = "Rigid ITK transform that resamples the T1w onto the sodium grid."
         save = partial(write_itk_transform, t1w_to_sodium=alignment.t1w_to_sodium)
         yield Product(naming.TRANSFORM, save, self._sidecar(text, "mm", **common))
 
     def _regions(self) -> Iterator[Product]:
         results = self._results
-        sources = [*self._t1w, self._files.uri(naming.TRANSFORM)] if self._t1w else self._kspace
+        sources = [*self._t1w, self._files.uri(naming.TRANSFORM)] if self._t1w else self._data
         if results.regions:
             text = "Automatic anatomical labels on the sodium grid, in FreeSurfer's numbers."
             dseg = results.regions.dseg.data
@@ -282,10 +305,12 @@ class Catalogue:
 
     def _sidecar(self, description: str, units: str, **more: Any) -> dict[str, Any]:
         shared = ("Settings", "Parcellation", "Calibration", "Warnings")
+        raw = self._content["RawData"]
         return {
             "Description": description,
             "Units": units,
             **more,
+            **{key: raw[key] for key in ("Input", "Assumed") if key in raw},
             **{key: self._content[key] for key in shared if key in self._content},
             "GeneratedBy": [{"Name": "na-pipeline", "Version": __version__}],
         }
@@ -308,13 +333,15 @@ class Catalogue:
         units = self._results.calibration.units
         cells = [{column: tables.cell(value) for column, value in row.items()} for row in rows]
         texts = STATS_COLUMNS | RATIO_COLUMNS | PVC_COLUMNS
+        if name == naming.SUMMARY:
+            texts = tables.SUMMARY_COLUMNS
         sidecar: dict[str, Any] = {
             c: tables.describe_column(c, texts.get(c), units) for c in columns
         }
         sidecar |= self._sidecar(text, "1" if name == naming.RATIOS else units, Sources=sources)
         if self._results.partial_volume:
             sidecar["PartialVolume"] = self._content["PartialVolume"]
-            sidecar["Sources"] = sources + self._kspace
+            sidecar["Sources"] = sources + self._data
         return Product(name, partial(tables.write_rows, columns=columns, rows=cells), sidecar)
 
 

@@ -22,7 +22,7 @@ from na_pipeline.bids import naming
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.errors import InputError
 from na_pipeline.files import write_json
-from na_pipeline.settings import METHODS
+from na_pipeline.settings import RECONSTRUCTIONS
 
 FORMAT_VERSION = 1
 _RERUN = "Run the participant level again for this subject."
@@ -30,7 +30,7 @@ _SECTIONS = ("Inputs", "Settings", "Acquisition", "RawData", "Registration", "Pa
 _TYPES = {
     **dict.fromkeys((*_SECTIONS, "Calibration", "Reconstructions", "PartialVolume"), dict),
     **dict.fromkeys(("Warnings", "Products"), list),
-    **dict.fromkeys(("Units", "Error", "SoftwareVersion"), str),
+    **dict.fromkeys(("Units", "Error", "SoftwareVersion", "Quality"), str),
 }
 
 
@@ -79,7 +79,12 @@ class ScanRecord:
     @property
     def methods(self) -> list[str]:
         """The methods that have a map, from the plainest to the fullest."""
-        return [method for method in METHODS if naming.concentration(method) in self.products]
+        return [name for name in RECONSTRUCTIONS if naming.concentration(name) in self.products]
+
+    @property
+    def from_images(self) -> bool:
+        """Whether the input was the scanner's images, and not k-space."""
+        return self.section("RawData").get("Input") == "image"
 
     def section(self, name: str) -> dict[str, Any]:
         """Return what one step recorded; empty if it did not run."""

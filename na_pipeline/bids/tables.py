@@ -18,6 +18,14 @@ _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20].", re.DOTALL)
 
 # Columns in the units of the concentration maps, also where they carry a prefix or an ending.
 _CONCENTRATIONS = ("mean", "median", "sd")
+SUMMARY_COLUMNS = {
+    "region": "A named region, a single label by its FreeSurfer name, or a ratio: gm_wm and "
+    "gm_brainstem. whole_brain is all brain tissue without fluid",
+    "value": "The recommended value, corrected for partial volume and decay where possible",
+    "se": "The standard uncertainty of the value, from noise, labels and assumptions",
+    "units": "Units of value and se",
+    "basis": "How the value was obtained. Compare only values of the same basis",
+}
 _UNITS = {
     **{"mm": "mm", "millimetres": "mm", "ml": "mL", "millilitres": "mL", "ms": "ms", "hz": "Hz"},
     **{"deg": "degrees", "degrees": "degrees", "percent": "%", "seconds": "s"},

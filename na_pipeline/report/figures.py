@@ -123,13 +123,12 @@ class ScanFigures:
         return mosaic([row], scales=[scale] * len(row), sides_known=self._sides_known)
 
     def registration(self) -> Figure | None:
-        """The outlines of the T1w, on CR and on the T1w itself."""
+        """The outlines of the T1w, on the unguided map and on the T1w itself."""
         if not self._has(naming.PRIOR):
             return None
         t1w = self._load(naming.PRIOR)
-        sodium = self._load(
-            naming.TARGET if self._has(naming.TARGET) else naming.concentration("CR")
-        )
+        plainest = naming.concentration(self._record.methods[0])
+        sodium = self._load(naming.TARGET if self._has(naming.TARGET) else plainest)
         sodium_scale = Scale("gray", 0, _top(sodium))
         level = _dark_level(t1w.data[::2, ::2, ::2], self._t1w_scale.high)
         # Low and lateral slices cross the eyes, whose edges show a misalignment best.

@@ -17,7 +17,7 @@ from na_pipeline._version import __version__
 from na_pipeline.bids import tables
 from na_pipeline.files import write_text
 
-METHOD_COLOURS = {"CR": "#7a7f87", "AGR": "#0072b2", "AGRdm": "#d55e00"}
+METHOD_COLOURS = {"scanner": "#7a7f87", "CR": "#7a7f87", "AGR": "#0072b2", "AGRdm": "#d55e00"}
 _MAX_LISTED = 16
 _SVG_METADATA = ("Creator", "Date", "Format", "Type")
 _LABELS = {
