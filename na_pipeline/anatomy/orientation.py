@@ -89,20 +89,29 @@ def align(
     *,
     directions: str | None = None,
     force: bool = False,
+    image: bool = False,
     threads: int | None = None,
 ) -> Alignment:
     """Find or check the orientation of a sodium image, and register a T1w to it.
 
     ``directions`` are always obeyed. The axes of ``geometry`` stand unless the images clearly
     contradict them, and then a warning says so. ``force`` turns a failure into a warning.
+    ``image`` says that ``geometry`` is that of a scanner's image. Its axes then always stand, and
+    others are tried only to explain a bad fit.
     """
     stated = _stated(geometry, directions)
     stated_affine = stated.affine(cr.shape, tuple(fov_mm))
     matcher = Matcher(t1w, Volume(np.abs(cr), stated_affine), threads)
-    best, mirror = _best_and_mirror(matcher)
     source = "sidecar" if directions else "header" if geometry else "image"
-    match = best
-    if source != "image" and not _as_stated(best):
+    image = image and geometry is not None
+    match, mirror = _stated_and_mirror(matcher) if image else _best_and_mirror(matcher)
+    best = match
+    if image:
+        rivals = _best_and_mirror(matcher) if match.quality < MIN_QUALITY else ()
+        best = max(match, mirror, *rivals, key=lambda found: found.quality)
+        if _as_stated(best):
+            match = best
+    elif source != "image" and not _as_stated(best):
         if _as_stated(mirror):
             rival, other = mirror, best
         else:
@@ -115,6 +124,7 @@ def align(
             if _margin(best, mirror) < CLEAR_MARGIN and _is_inversion(mirror):
                 match, mirror = mirror, best
     margin = _margin(match, mirror)
+    contradicted = best.quality >= MIN_QUALITY and _margin(best, match) >= CLEAR_MARGIN
     match = matcher.polish(match)
 
     final = _implied(stated, match) if source == "image" else stated
@@ -137,22 +147,27 @@ def align(
         "RotationDeg": round(_angle_deg(t1w_to_sodium[:3, :3]), 1),
         "ShiftMm": round(float(np.linalg.norm(shift)), 1),
     }
-    warnings = _size_warnings(size_error, wrong_size) + _quality_warnings(match.quality)
+    warnings = _size_warnings(size_error, wrong_size, image) + _quality_warnings(
+        match.quality, image
+    )
     if failed and force:
         warnings = [
             f"The registration failed its checks (quality {match.quality:.2f}, head size "
             f"{size_error:+.0%}) and was used only because of --force-registration. If the T1w's "
-            "contours do not fit CR, AGR and AGRdm show false anatomy and no value can be trusted."
+            "contours do not fit, AGR and AGRdm show false anatomy and no value can be trusted."
         ]
         failed = False
-    if directions and best.quality >= MIN_QUALITY and _margin(best, match) >= CLEAR_MARGIN:
+    if contradicted and (directions or image):
+        said, remedy = f"EncodingDirections is {directions}", "Correct or remove the key"
+        if not directions:
+            said = f"The header of the sodium image gives the axes {directions_of(stated.axes)}"
+            remedy = "Left and right may be swapped: convert the image from DICOM again"
         warnings.append(
-            f"EncodingDirections is {directions} and was obeyed, but the sodium image fits the T1w "
-            f"clearly better as {directions_of(_implied(stated, best).axes)} (quality "
-            f"{best.quality:.2f} against {match.quality:.2f}). Correct or remove the key, unless "
-            "the T1w's own orientation is wrong."
+            f"{said} and was obeyed, but the sodium image fits the T1w clearly better as "
+            f"{directions_of(_implied(stated, best).axes)} (quality {best.quality:.2f} against "
+            f"{match.quality:.2f}). {remedy}, unless the T1w's own orientation is wrong."
         )
-    elif not directions and not failed:
+    elif not (directions or image or failed):
         warnings += _orientation_warnings(geometry, details, margin)
     return Alignment(affine, t1w_to_sodium, prior, failed, details, tuple(warnings))
 
@@ -245,7 +260,7 @@ def _margin(match: Match, other: Match) -> float:
     return (match.quality - other.quality) / max(match.quality, other.quality, 1e-9)
 
 
-def _size_warnings(error: float, fatal: bool) -> list[str]:
+def _size_warnings(error: float, fatal: bool, image: bool) -> list[str]:
     if not error:
         return []
     outcome = (
@@ -253,26 +268,34 @@ def _size_warnings(error: float, fatal: bool) -> list[str]:
         if fatal
         else "the T1w's edges may be misplaced by a few millimetres in AGR and AGRdm"
     )
+    scale = (
+        "the voxel size in the headers of both images"
+        if image
+        else "FieldOfView and the scale of the trajectory"
+    )
     return [
         f"The head is about {abs(error):.0%} {'larger' if error > 0 else 'smaller'} in the sodium "
-        f"image than in the T1w, so {outcome}. Check FieldOfView and the scale of the trajectory, "
+        f"image than in the T1w, so {outcome}. Check {scale}, "
         "and that the T1w is of this person."
     ]
 
 
-def _quality_warnings(quality: float) -> list[str]:
+def _quality_warnings(quality: float, image: bool) -> list[str]:
     if quality < MIN_QUALITY:
+        shown, keys = "CR", "FieldOfView, TrajectoryUnits and EncodingDirections"
+        if image:
+            shown, keys = "the sodium image", "its orientation and voxel size"
         return [
             f"The T1w could not be registered to the sodium image (quality {quality:.2f}, at least "
             f"{MIN_QUALITY} is needed). A misplaced T1w would draw false anatomy, so AGR, AGRdm "
-            "and regional values cannot be made. Check that the T1w is of this person, that CR "
-            "shows a head, and that FieldOfView, TrajectoryUnits and EncodingDirections are right. "
+            "and regional values cannot be made. Check that the T1w is of this person, that "
+            f"{shown} shows a head, and that {keys} are right. "
             "If the contours in the report do fit, --force-registration goes on."
         ]
     if quality < GOOD_QUALITY:
         return [
             f"The T1w fits the sodium image poorly (quality {quality:.2f}; {GOOD_QUALITY} or more "
-            "is usual). Check that it is of this person, and look at its contours on CR in the "
+            "is usual). Check that it is of this person, and look at its contours in the "
             "report before you use AGR, AGRdm or regional values."
         ]
     return []
