@@ -1,4 +1,4 @@
-"""Filter files in the style of fMRIPrep: a pybids query for the k-space and one for the T1w."""
+"""Filter files in the style of fMRIPrep: a pybids query for the sodium scan and one for the T1w."""
 
 import logging
 import re
@@ -45,7 +45,7 @@ def read_filter_file(path: Path) -> Filters:
             continue
         if kind is None or kind in filters or not isinstance(query, dict):
             raise UsageError(
-                f"{path}: {name!r} is not a query. Write at most one for each of 'kspace' and "
+                f"{path}: {name!r} is not a query. Write at most one for each of 'sodium' and "
                 '\'t1w\', as in {"t1w": {"acquisition": "mprage"}}.'
             )
         filters[kind] = {}

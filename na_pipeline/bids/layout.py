@@ -9,18 +9,22 @@ from pathlib import Path
 from typing import Any
 
 from na_pipeline.bids.filters import Filters, passes, read_filter_file
-from na_pipeline.bids.inheritance import BidsFile, Sidecars, join_entities, parse_name
+from na_pipeline.bids.inheritance import BidsFile, Sidecars, join_entities, parse_name, same_value
 from na_pipeline.bids.t1w_choice import choose_t1w, natural_order
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.rawdata import RawFile
 from na_pipeline.rawdata.formats import KSPACE_SUFFIXES
+from na_pipeline.rawdata.nifti import NIFTI_EXTENSIONS, is_nifti
+from na_pipeline.rawdata.nucleus import PROTON, labelled_nucleus, nucleus_clues
 from na_pipeline.rawdata.sidecar import SODIUM, nucleus_name
 from na_pipeline.textfiles import read_json, require_content
 
 __all__ = ["Scan", "check_dataset", "find_scans", "read_filter_file"]
 
 LABEL = re.compile(r"[a-zA-Z0-9+]+")
-_NUCLEUS_LABEL = re.compile(r"(1H|2H|7Li|13C|17O|19F|31P|35Cl|39K|129Xe)(?![a-z])")
+_ANATOMICAL = ("T1w", "T2w", "FLAIR")
+# What is filed beside a sodium image, often under its label, and is no scan.
+_NO_SCAN = re.compile(r"(?i).*(map|mask|seg|roi|labels?|lesions?|RB1COR)")
 _LOG = logging.getLogger(__name__)
 
 
@@ -31,7 +35,7 @@ class Scan:
     Attributes
     ----------
     entities
-        Short BIDS keys in BIDS order, with ``sub`` and without ``echo``.
+        Short BIDS keys in BIDS order, with ``sub`` and without ``echo`` and ``part``.
     name
         The entities joined, such as ``sub-01_ses-a_acq-23Na_run-1``.
     t1w_choice
@@ -85,7 +89,7 @@ def find_scans(
     """List the sodium scans in order of subject, session and run.
 
     Whatever is wrong within a subject ends in the ``problems`` of its scans. A subject without
-    k-space is passed over, unless it was asked for by name. A label that the dataset does not
+    a scan is passed over, unless it was asked for by name. A label that the dataset does not
     have is a ``UsageError``.
     """
     root = Path(os.path.abspath(bids_dir))  # noqa: PTH100 (links must stay unresolved)
@@ -110,13 +114,14 @@ def find_scans(
             own = [_scan({"sub": subject}, problems=(problem,))]
         if not own and asked and not wanted_sessions and not filters:
             problem = (
-                f"{folder}: has no file named anat/*_kspace.*. Add one with 'na-tools import'."
+                f"{folder}: has no file named anat/*_kspace.* and no image that its sidecar or "
+                "acq- label marks as sodium. Add one with 'na-tools import'."
             )
             own = [_scan({"sub": subject}, problems=(problem,))]
         scans += own
         without += [] if own else [folder.name]
     if without:
-        _LOG.warning("No k-space was selected for %s.", _some(without))
+        _LOG.warning("No sodium scan was selected for %s.", _some(without))
     return scans
 
 
@@ -171,42 +176,90 @@ def _anat_files(folder: Path) -> list[tuple[dict[str, str], Path]]:
 def _subject_scans(
     folder: Path, sessions: set[str], filters: Filters, sidecars: Sidecars
 ) -> list[Scan]:
-    groups: dict[str, list[BidsFile]] = {}
+    kspace: list[BidsFile] = []
     images, misnamed = [], {}
+    sodium_images: list[BidsFile] = []
+    doubtful: list[BidsFile] = []
     for place, path in _anat_files(folder):
         file = parse_name(path)
         if file and any(file.entities.get(key) != place.get(key) for key in ("sub", "ses")):
             file = None
-        if file and file.suffix == "T1w" and file.extension in (".nii", ".nii.gz"):
+        nuclei = _image_nuclei(path, file, sidecars)
+        # A proton image may carry the label of the sodium session or coil that it was taken with.
+        is_proton = bool(file and file.suffix in _ANATOMICAL) and nuclei == [PROTON, SODIUM]
+        is_t1w = file and file.suffix == "T1w" and file.extension in NIFTI_EXTENSIONS
+        if file and is_t1w and (is_proton or SODIUM not in nuclei):
             images += [file] if file.entities.get("part", "mag") == "mag" else []
         is_kspace = path.stem.endswith("_kspace") and path.suffix.lower() in KSPACE_SUFFIXES
-        if not is_kspace or (sessions and place.get("ses") not in sessions):
+        if not (is_kspace or SODIUM in nuclei) or (sessions and place.get("ses") not in sessions):
             continue
         if file is None:
             problem = (
                 f"{path}: is not named as BIDS asks. Begin with {join_entities(place)}_ and go on "
-                "with key-value pairs of letters and digits, such as acq-23Na_echo-1_kspace."
+                "with key-value pairs of letters and digits, such as acq-23Na_echo-1_"
+                f"{'kspace' if is_kspace else 'PDw'}."
             )
-            misnamed[join_entities(place)] = _scan(place, problems=(problem,))
+            misnamed[join_entities(place), is_kspace] = _scan(place, problems=(problem,))
         elif passes(file, filters.get("kspace")):
-            groups.setdefault(join_entities(_without_echo(file)), []).append(file)
+            (kspace if is_kspace else doubtful if is_proton else sodium_images).append(file)
 
-    scans = [_scan_of(files, sidecars) for files in groups.values()]
-    scans = _sodium_only(scans)
+    scans = _sodium_only(_grouped(kspace, sidecars))
+    if not (scans or sodium_images or filters):
+        sodium_images = doubtful  # so that the reader says what is wrong with them
+    scans += _grouped(_without_kspace(sodium_images, scans), sidecars)
     usable = [image for image in images if passes(image, filters.get("t1w"))]
     scans = [_with_t1w(scan, usable, len(images) - len(usable)) for scan in scans]
     # A misnamed file may be an echo of a scan beside it, which must not then run without it.
     for index, scan in enumerate(scans):
         place = {key: scan.entities[key] for key in ("sub", "ses") if key in scan.entities}
-        if stray := misnamed.get(join_entities(place)):
+        if stray := misnamed.get((join_entities(place), not is_nifti(scan.files[0].path))):
             scans[index] = replace(scan, problems=scan.problems + stray.problems)
     taken = {scan.session for scan in scans}
-    scans += [stray for stray in misnamed.values() if stray.session not in taken]
+    scans += {s.name: s for s in misnamed.values() if s.session not in taken}.values()
     return sorted(scans, key=lambda scan: natural_order(scan.name))
 
 
-def _without_echo(file: BidsFile) -> dict[str, str]:
-    return {key: value for key, value in file.entities.items() if key != "echo"}
+def _image_nuclei(path: Path, file: BidsFile | None, sidecars: Sidecars) -> list[str]:
+    """Return the nuclei that a sidecar and then the name point to, if the file is an image."""
+    if not is_nifti(path) or _NO_SCAN.fullmatch(path.name.partition(".")[0]):
+        return []
+    try:
+        return list(nucleus_clues(path, sidecars.metadata(file)[0] if file else {}))
+    except InputError as error:
+        if SODIUM not in (nuclei := list(nucleus_clues(path, {}))):
+            _LOG.warning("%s is taken for a proton image. %s", path.name, error)
+        return nuclei
+
+
+def _without_kspace(images: list[BidsFile], scans: list[Scan]) -> list[BidsFile]:
+    """Leave out, with a word, the images that no entity tells from a k-space scan."""
+    twins = [
+        image
+        for image in images
+        for scan in scans
+        if all(same_value(k, v, image.entities.get(k, v)) for k, v in scan.entities.items())
+        and image.entities.get("ses") == scan.session
+    ]
+    if twins:
+        _LOG.warning(
+            "Left out, as the scan's k-space is used: %s. To use images instead, select their "
+            "suffix with --bids-filter-file.",
+            _some(list(dict.fromkeys(image.path.name for image in twins))),
+        )
+    return [image for image in images if image not in twins]
+
+
+def scan_entities(file: BidsFile) -> dict[str, str]:
+    """Return the entities of the scan that a file belongs to."""
+    within = ("echo",) if file.suffix == "kspace" else ("echo", "part")
+    return {key: value for key, value in file.entities.items() if key not in within}
+
+
+def _grouped(files: list[BidsFile], sidecars: Sidecars) -> list[Scan]:
+    groups: dict[str, list[BidsFile]] = {}
+    for file in files:
+        groups.setdefault(join_entities(scan_entities(file)), []).append(file)
+    return [_scan_of(group, sidecars) for group in groups.values()]
 
 
 def _scan_of(files: list[BidsFile], sidecars: Sidecars) -> Scan:
@@ -221,19 +274,25 @@ def _scan_of(files: list[BidsFile], sidecars: Sidecars) -> Scan:
             problems.append(str(error))
         raw_files.append(RawFile(file.path, metadata))
     echoes = [file.entities.get("echo", "").lstrip("0") for file in files]
-    has_whole = any("echo" not in file.entities for file in files)
-    if len(set(echoes)) < len(files) or (has_whole and len(files) > 1):
+    held = {(e, file.entities.get("part", "mag")) for e, file in zip(echoes, files, strict=True)}
+    if len(suffixes := sorted({file.suffix for file in files})) > 1:
+        problems.append(
+            f"{files[0].path.parent}: {', '.join(file.path.name for file in files)} are sodium "
+            "images that differ only in their suffix. Give them different acq- labels, or choose "
+            f'with --bids-filter-file, as in {{"sodium": {{"suffix": "{suffixes[0]}"}}}}.'
+        )
+    elif len(held) < len(files) or len({"echo" in file.entities for file in files}) > 1:
         problems.append(
             f"{files[0].path.parent}: {', '.join(file.path.name for file in files)} hold the same "
             "echo more than once. Keep one file for each echo, or one file for all of them."
         )
-    numbers = sorted(int(echo or 0) for echo in echoes if echo.isdecimal() or not echo)
+    numbers = sorted(int(echo or 0) for echo in set(echoes) if echo.isdecimal() or not echo)
     if numbers and numbers[-1] > len(numbers):
         warnings.append(
-            f"Only echo {', '.join(map(str, numbers))} of {join_entities(_without_echo(files[0]))} "
+            f"Only echo {', '.join(map(str, numbers))} of {join_entities(scan_entities(files[0]))} "
             "was found. If the earliest echo is missing, decay has lowered all values."
         )
-    scan = _scan(_without_echo(files[0]), problems=tuple(dict.fromkeys(problems)))
+    scan = _scan(scan_entities(files[0]), problems=tuple(dict.fromkeys(problems)))
     return replace(scan, files=tuple(raw_files), warnings=tuple(dict.fromkeys(warnings)))
 
 
@@ -242,11 +301,7 @@ def _nucleus(scan: Scan) -> str | None:
     stated = {nucleus_name(n) for file in scan.files if (n := file.metadata.get("ResonantNucleus"))}
     if stated:
         return " and ".join(sorted(stated))
-    label = scan.entities.get("acq", "")
-    if re.search(r"(?i:23na|na23|sodium|^na$)|Na(?![a-z])", label):
-        return SODIUM
-    match = _NUCLEUS_LABEL.match(label)
-    return match[1] if match else None
+    return labelled_nucleus(scan.entities.get("acq", ""))
 
 
 def _sodium_only(scans: list[Scan]) -> list[Scan]:

@@ -1,4 +1,4 @@
-"""K-space given by path: single files with a sidecar beside them, or an authors' subject folder."""
+"""A scan given by path: files with a sidecar beside them, or an authors' subject folder."""
 
 import os
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ from na_pipeline.bids.inheritance import Sidecars, parse_name, read_sidecar
 from na_pipeline.bids.t1w_choice import natural_order
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.rawdata import RawFile
+from na_pipeline.rawdata.nifti import is_nifti, sidecar_path
 
 
 def loose_files(paths: Sequence[Path], overrides: dict[str, Any]) -> tuple[RawFile, ...]:
@@ -21,7 +22,7 @@ def loose_files(paths: Sequence[Path], overrides: dict[str, Any]) -> tuple[RawFi
     times = overrides.get("EchoTime")
     if times and len(files) > 1 and len(times) != len(files):
         raise UsageError(
-            f"--echo-time takes one value for each of the {len(files)} k-space files, in their "
+            f"--echo-time takes one value for each of the {len(files)} files, in their "
             f"order, and was given {len(times)}."
         )
     described = []
@@ -59,7 +60,7 @@ def _sidecar(path: Path) -> dict[str, Any]:
     """Return the sidecar beside a file, or all that it inherits if it lies in a BIDS dataset."""
     root = next((p for p in path.parents if (p / "dataset_description.json").exists()), None)
     file = parse_name(path)
-    if root and file and file.suffix == "kspace":
+    if root and file and (file.suffix == "kspace" or (is_nifti(path) and "sub" in file.entities)):
         return Sidecars(root).metadata(file)[0]
-    beside = path.with_suffix(".json")
+    beside = sidecar_path(path)
     return read_sidecar(beside, root or path.parent) if os.path.lexists(beside) else {}

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from na_pipeline.cli import console
 from na_pipeline.cli.selection import select
+from na_pipeline.rawdata.nifti import is_nifti
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.plan import USUAL_MATRIX, Options, ScanPlan
 
@@ -35,7 +36,9 @@ def _describe(plan: ScanPlan, options: Options) -> Iterator[tuple[str, str]]:
         return str(path.relative_to(options.bids_dir) if inside else path)
 
     scan, summary = plan.scan, plan.summary
-    yield from (("k-space", short(file.path)) for file in scan.files)
+    yield from (
+        ("image" if is_nifti(file.path) else "k-space", short(file.path)) for file in scan.files
+    )
     for trajectory in dict.fromkeys(file.metadata.get("Trajectory") for file in scan.files):
         if trajectory:
             yield "trajectory", short(Path(str(trajectory)))
@@ -47,8 +50,9 @@ def _describe(plan: ScanPlan, options: Options) -> Iterator[tuple[str, str]]:
         if summary.repetition_time_ms and summary.flip_angle_deg:
             angle = f"flip angle {summary.flip_angle_deg:g} degrees"
             yield "TR", f"{summary.repetition_time_ms:g} ms, {angle}"
-        counts = f"{summary.n_readouts} readouts x {summary.n_samples} samples"
-        yield "data", f"{counts}, {summary.n_coils} coil(s), {summary.n_averages} average(s)"
+        if not summary.is_image:
+            counts = f"{summary.n_readouts} readouts x {summary.n_samples} samples"
+            yield "data", f"{counts}, {summary.n_coils} coil(s), {summary.n_averages} average(s)"
         geometry = "with" if summary.has_geometry else "without"
         yield "FOV", f"{_numbers(summary.fov_mm, ' x ')} mm, {geometry} scanner geometry"
         known = summary.matrix or options.settings.matrix

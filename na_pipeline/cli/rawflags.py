@@ -49,6 +49,18 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "nargs": "+",
         "metavar": "N",
     },
+    "AcquiredResolution": {
+        "help": "images: the voxel size before zero-filling",
+        "type": float,
+        "metavar": "MM",
+    },
+    "KSpaceFilter": {"help": "images: none, Hamming, Hann, or a number", "metavar": "WINDOW"},
+    "NoiseStandardDeviation": {
+        "help": "images: of the real part, in the image's units",
+        "type": float,
+        "metavar": "SD",
+    },
+    "ReadoutDuration": {"help": "images: duration of one readout", **_SECONDS},
 }
 
 
@@ -56,13 +68,13 @@ def add_raw_arguments(parser: argparse.ArgumentParser) -> None:
     """Add one flag for each sidecar key."""
     group = parser.add_argument_group(
         "what the files do not say",
-        "These override a .json sidecar beside a k-space file, which overrides its header.",
+        "These override a .json sidecar beside a file, which overrides its header.",
     )
     for key, flag in FLAGS.items():
         group.add_argument(flag, dest=key, **_OPTIONS[key])
 
 
 def raw_files(paths: Sequence[Path], args: argparse.Namespace) -> tuple[RawFile, ...]:
-    """Describe k-space files, or an authors' subject folder, by their sidecars and the flags."""
+    """Describe a scan's files, or an authors' subject folder, by their sidecars and the flags."""
     given = {key: value for key in FLAGS if (value := getattr(args, key)) is not None}
     return loose_files([Path(path) for path in paths], given)

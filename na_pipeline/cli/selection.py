@@ -64,8 +64,8 @@ def select(args: argparse.Namespace) -> Selection:
     if not scans:
         raise UsageError(
             f"No sodium scan was found in {options.bids_dir}. Check the labels and the filter "
-            "file; k-space is named like sub-01/anat/sub-01_acq-23Na_echo-1_kspace.mrd, which "
-            "'na-tools import' does for you."
+            "file; k-space is named like sub-01/anat/sub-01_acq-23Na_echo-1_kspace.mrd and an "
+            "image like sub-01_acq-23Na_PDw.nii.gz, which 'na-tools import' does for you."
         )
     memory_gb = args.mem or profile.plugin_args.get("memory_gb") or available_memory_gb()
     return Selection(options, plan_scans(scans, options), profile, cores, memory_gb)

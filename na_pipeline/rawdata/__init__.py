@@ -1,4 +1,4 @@
-"""Reading raw k-space files, one module per format."""
+"""Reading a scan from k-space files or images, one module per format."""
 
 from na_pipeline.rawdata.contents import RawFile
 from na_pipeline.rawdata.formats import source_files

@@ -35,7 +35,7 @@ Triple = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class RawFile:
-    """A k-space file with its merged sidecar, in which ``Trajectory`` is an absolute path."""
+    """A file of a scan with its merged sidecar, in which ``Trajectory`` is an absolute path."""
 
     path: Path
     metadata: dict[str, Any] = field(default_factory=dict)

@@ -8,6 +8,7 @@ import h5py
 from na_pipeline.errors import InputError
 from na_pipeline.rawdata import cfl, hdf5, mrd, twix
 from na_pipeline.rawdata.contents import Contents, RawFile, reading
+from na_pipeline.rawdata.nifti import is_nifti
 from na_pipeline.rawdata.sidecar import parse_sidecar
 from na_pipeline.textfiles import require_content
 
@@ -33,13 +34,15 @@ def open_kspace(path: Path) -> Contents:
     raise InputError(
         path,
         "is not in a known k-space format",
-        "Give ISMRMRD (.mrd, .h5), HDF5 (.h5), BART (.cfl) or Siemens twix (.dat).",
+        "Give ISMRMRD (.mrd, .h5), HDF5 (.h5), BART (.cfl) or Siemens twix (.dat), "
+        "or an image as NIfTI (.nii, .nii.gz).",
     )
 
 
 def source_files(files: Sequence[RawFile]) -> list[Path]:
-    """Return every file that reading a scan opens: k-space, trajectories and BART headers."""
+    """Return every file that reading a scan opens: data, trajectories and BART headers."""
     paths = [file.path for file in files]
-    paths += [path for file in files if (path := parse_sidecar(file).trajectory)]
+    kspace = [file for file in files if not is_nifti(file.path)]
+    paths += [path for file in kspace if (path := parse_sidecar(file).trajectory)]
     paths += [path.with_suffix(".hdr") for path in paths if path.suffix.lower() == ".cfl"]
     return list(dict.fromkeys(paths))

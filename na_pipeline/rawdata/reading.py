@@ -6,19 +6,27 @@ from itertools import pairwise
 
 import numpy as np
 
-from na_pipeline.acquisition import Acquisition, Echo
+from na_pipeline.acquisition import Acquisition, Echo, ImageSeries
 from na_pipeline.errors import InputError
 from na_pipeline.rawdata.arrangement import Arrangement
 from na_pipeline.rawdata.contents import RawFile, reading
 from na_pipeline.rawdata.echoes import EchoPlan
+from na_pipeline.rawdata.image_series import are_images, read_images
 from na_pipeline.rawdata.plan import plan_scan
 from na_pipeline.rawdata.sidecar import how_to_set
 from na_pipeline.rawdata.trajectory_shape import check_centre_out, reach
 from na_pipeline.rawdata.units import to_cycles_per_fov
 
 
-def read_acquisition(files: Sequence[RawFile]) -> Acquisition:
-    """Read the files of one scan, in any order: one for each echo, or one with all of them."""
+def read_acquisition(files: Sequence[RawFile]) -> Acquisition | ImageSeries:
+    """Read the files of one scan, in any order: one for each echo, or one with all of them.
+
+    K-space gives an ``Acquisition``, and NIfTI images give an ``ImageSeries``.
+    """
+    return read_images(files) if are_images(files) else _read_kspace(files)
+
+
+def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
     plan = plan_scan(files)
     echoes: list[Echo] = []
     warnings = list(plan.warnings)

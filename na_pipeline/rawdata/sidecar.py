@@ -1,4 +1,4 @@
-"""The sidecar keys of a k-space file, checked and converted from BIDS units."""
+"""The sidecar keys of a scan, checked and converted from BIDS units."""
 
 import math
 import re
@@ -24,7 +24,12 @@ FLAGS = {
     "ResonantNucleus": "--nucleus",
     "EncodingDirections": "--encoding-directions",
     "UseEchoes": "--use-echoes",
+    "AcquiredResolution": "--acquired-resolution",
+    "KSpaceFilter": "--kspace-filter",
+    "NoiseStandardDeviation": "--noise-sd",
+    "ReadoutDuration": "--readout-duration",
 }
+_WINDOWS = {"none": 1.0, "hamming": 0.54, "hann": 0.5, "hanning": 0.5}
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,30 @@ def parse_sidecar(file: RawFile) -> Sidecar:
         directions=_directions(file),
         use_echoes=tuple(map(int, echoes)) if echoes else None,
     )
+
+
+def parse_image_keys(file: RawFile) -> dict[tuple[str, str], float | None]:
+    """Check the keys that only images have. Each is returned with its field of ImageSeries."""
+    resolution_mm, readout_s = _number(file, "AcquiredResolution"), _number(file, "ReadoutDuration")
+    if resolution_mm and not 1 <= resolution_mm <= 25:
+        raise _wrong(file, "AcquiredResolution", "a voxel size in mm, from 1 to 25")
+    if readout_s and not 5e-5 <= readout_s <= 0.15:
+        raise _wrong(file, "ReadoutDuration", "seconds, up to 0.15: 16 ms is 0.016")
+    window = None
+    if (name := file.metadata.get("KSpaceFilter")) is not None:
+        try:
+            window = _WINDOWS.get(_letters(str(name))) or float(str(name))
+        except ValueError:
+            window = math.nan
+        if not 0.5 <= window <= 1:
+            expected = "none, Hamming, Hann, or the w of w + (1 - w) cos, from 0.5 to 1"
+            raise _wrong(file, "KSpaceFilter", expected)
+    return {
+        ("AcquiredResolution", "resolution_mm"): resolution_mm,
+        ("KSpaceFilter", "window"): window,
+        ("NoiseStandardDeviation", "noise"): _number(file, "NoiseStandardDeviation"),
+        ("ReadoutDuration", "readout_ms"): readout_s and _ms(readout_s),
+    }
 
 
 def _letters(text: str) -> str:

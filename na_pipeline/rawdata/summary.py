@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from na_pipeline.acquisition import ImageSeries
 from na_pipeline.errors import InputError
 from na_pipeline.rawdata.contents import RawFile, Triple
 from na_pipeline.rawdata.echoes import EchoPlan
+from na_pipeline.rawdata.image_series import are_images, read_images
 from na_pipeline.rawdata.plan import plan_scan
 from na_pipeline.rawdata.reading import unit_scale
+from na_pipeline.rawdata.sidecar import SODIUM
 from na_pipeline.rawdata.trajectory_shape import check_centre_out, reach
 
 
@@ -27,6 +30,9 @@ class Summary:
         The size of all samples in memory, without the trajectories.
     directions
         The checked ``EncodingDirections``, in capitals.
+    is_image
+        The scan is the scanner's images. It then has no readouts, and ``matrix`` follows from
+        ``AcquiredResolution`` or else is the longest side of the image.
     """
 
     echo_times_ms: tuple[float, ...]
@@ -47,7 +53,9 @@ class Summary:
 
 
 def inspect_files(files: Sequence[RawFile]) -> Summary:
-    """Check the headers and sidecars of one scan without reading its samples."""
+    """Check the headers and sidecars of one scan. Images are small, and are checked in full."""
+    if are_images(files):
+        return _image_summary(read_images(files))
     plan = plan_scan(files)
     averages, coils, readouts, samples = np.max([e.shape for e in plan.echoes], axis=0).tolist()
     return Summary(
@@ -65,6 +73,27 @@ def inspect_files(files: Sequence[RawFile]) -> Summary:
         warnings=plan.warnings,
         repetition_time_ms=plan.parameters.repetition_time_ms,
         flip_angle_deg=plan.parameters.flip_angle_deg,
+    )
+
+
+def _image_summary(series: ImageSeries) -> Summary:
+    shape = series.images.shape[1:]
+    x, y, z = (np.linalg.norm(series.affine[:3, :3], axis=0) * shape).round(3).tolist()
+    return Summary(
+        echo_times_ms=series.echo_times_ms,
+        n_coils=1,
+        n_averages=1,
+        n_readouts=0,
+        n_samples=0,
+        fov_mm=(x, y, z),
+        matrix=round(max(x, y, z) / series.resolution_mm) if series.resolution_mm else max(shape),
+        has_geometry=True,
+        data_bytes=series.images.nbytes,
+        nucleus=SODIUM,
+        warnings=series.warnings,
+        repetition_time_ms=series.repetition_time_ms,
+        flip_angle_deg=series.flip_angle_deg,
+        is_image=True,
     )
 
 
