@@ -1,4 +1,4 @@
-"""``na-tools simulate``: write a raw BIDS dataset of simulated sodium k-space."""
+"""``na-tools simulate``: write a raw BIDS dataset of simulated sodium scans."""
 
 import argparse
 from collections.abc import Collection
@@ -23,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="write the bundled labels as subjects of FOLDER/sourcedata/freesurfer",
     )
+    add("--images", action="store_true", help="write the scanner's magnitude images, not k-space")
+    add("--tubes", action="store_true", help="lay gel tubes of 40 and 80 mmol/L beside the head")
     add_protocol_arguments(parser, [option.name for option in fields(Protocol)])
 
 
@@ -73,6 +75,8 @@ def run(args: argparse.Namespace) -> int:
         seed=args.seed,
         field_maps=args.field_maps,
         freesurfer=args.freesurfer,
+        images=args.images,
+        tubes=args.tubes,
     )
     scans = "1 scan" if len(truths) == 1 else f"{len(truths)} scans"
     print(f"Wrote {scans} to {args.folder}, and the truth to {args.folder / TRUTH_DIR}.")

@@ -12,25 +12,29 @@ import nibabel as nib
 import numpy as np
 
 from na_pipeline._version import __version__
-from na_pipeline.acquisition import Acquisition
+from na_pipeline.acquisition import Acquisition, ImageSeries
 from na_pipeline.errors import UsageError
 from na_pipeline.files import atomic_path, write_json, write_text
 from na_pipeline.images import save_volume
 from na_pipeline.rawdata.mrd_writer import write_mrd
 from na_pipeline.simulate.fieldmaps import write_field_maps
-from na_pipeline.simulate.phantom import Phantom, bundled_phantom, vary, with_coarse_t1w
+from na_pipeline.simulate.phantom import Phantom, bundled_phantom, vary, with_coarse_t1w, with_tubes
 from na_pipeline.simulate.protocol import FIELD_MAPS, PAPER, Protocol
+from na_pipeline.simulate.scanner import scanner_images
 from na_pipeline.simulate.scene import Scene, draw_scene
 from na_pipeline.simulate.signal import add_noise, noise_free
 from na_pipeline.simulate.tissues import Tissue
+from na_pipeline.volume import Volume
 
 TRUTH_DIR = Path("sourcedata", "truth")
 FREESURFER_DIR = Path("sourcedata", "freesurfer")
-_README = """Simulated sodium-23 k-space and a T1w for each subject, written by na-pipeline.
+_README = """Simulated sodium-23 scans and a T1w for each subject, written by na-pipeline.
 The head is Colin27 (Holmes et al. 1998), copyright 1993-2009 Louis Collins, McConnell Brain
 Imaging Centre, Montreal Neurological Institute, McGill University.
 The true tissues, concentrations and poses are in sourcedata/truth.
 """
+_FIELD_STRENGTH_T = 3
+_SODIUM_MHZ_PER_T = 11.262
 _log = logging.getLogger(__name__)
 
 
@@ -64,6 +68,8 @@ def write_dataset(
     seed: int = 0,
     field_maps: Sequence[str] = (),
     freesurfer: bool = False,
+    images: bool = False,
+    tubes: bool = False,
     threads: int | None = None,
 ) -> tuple[ScanTruth, ...]:
     """Simulate a dataset into a new or empty folder, and return the truth of each scan.
@@ -80,6 +86,10 @@ def write_dataset(
         Which of `FIELD_MAPS` to write for each scan.
     freesurfer
         Whether to write the bundled labels, eyes included, as subjects of `FREESURFER_DIR`.
+    images
+        Whether to write the scanner's magnitude images instead of k-space.
+    tubes
+        Whether two gel tubes lie beside the head.
     """
     labels = [f"{n + 1:02}" for n in range(subjects)] if isinstance(subjects, int) else subjects
     _check_call(folder, labels, sessions, runs, seed, field_maps)
@@ -87,6 +97,7 @@ def write_dataset(
     template = with_coarse_t1w(bundled_phantom(), protocol.t1w_mm)
     for number, subject in enumerate(labels):
         phantom = vary(template, np.random.default_rng((seed, number))) if number else template
+        phantom = with_tubes(phantom) if tubes else phantom
         save_volume(folder / TRUTH_DIR / f"sub-{subject}_dseg.nii.gz", phantom.tissues)
         if freesurfer:
             _write_freesurfer(folder / FREESURFER_DIR / f"sub-{subject}", phantom)
@@ -97,7 +108,7 @@ def write_dataset(
                 save_volume(t1w, phantom.t1w)
             entities = visit | {"acq": "23Na"} | ({"run": str(run)} if runs > 1 else {})
             truths.append(
-                _write_scan(folder, entities, phantom, protocol, seed, field_maps, threads)
+                _write_scan(folder, entities, phantom, protocol, seed, field_maps, images, threads)
             )
     _write_top_level(folder, labels)
     return tuple(truths)
@@ -143,6 +154,7 @@ def _write_scan(
     protocol: Protocol,
     seed: int,
     field_maps: Sequence[str],
+    images: bool,
     threads: int | None,
 ) -> ScanTruth:
     name, visit = _name(entities), _visit_dir(folder, entities)
@@ -150,7 +162,10 @@ def _write_scan(
     scan_seed = zlib.crc32(f"{seed} {name}".encode())  # the same, whatever else is in the dataset
     scene = draw_scene(phantom, protocol, scan_seed)
     scan = add_noise(noise_free(phantom, protocol, scene, threads=threads), protocol, scan_seed)
-    files = _write_echoes(visit / "anat", name, scan, protocol)
+    if images:
+        files = _write_images(visit / "anat", name, scanner_images(scan, threads=threads), protocol)
+    else:
+        files = _write_echoes(visit / "anat", name, scan, protocol)
     if field_maps:
         uris = [f"bids::{path.relative_to(folder).as_posix()}" for path in files]
         write_field_maps(visit / "fmap", entities, field_maps, phantom, protocol, scene, uris)
@@ -174,18 +189,37 @@ def _write_echoes(anat: Path, name: str, scan: Acquisition, protocol: Protocol) 
     files = []
     for number, echo in enumerate(scan.echoes, 1):
         files.append(anat / f"{name}_echo-{number}_kspace.mrd")
-        write_mrd(files[-1], scan, echo, field_strength_t=3)
-        write_json(
-            files[-1].with_suffix(".json"),
-            {
-                "ResonantNucleus": "23Na",
-                "EchoTime": round(echo.echo_time_ms / 1e3, 12),
-                "RepetitionTime": round(protocol.repetition_time_ms / 1e3, 12),
-                "FlipAngle": protocol.flip_angle_deg,
-                "TrajectoryUnits": "cycles/FOV",
-            },
-        )
+        write_mrd(files[-1], scan, echo, field_strength_t=_FIELD_STRENGTH_T)
+        sidecar = {"ResonantNucleus": "23Na", "TrajectoryUnits": "cycles/FOV"}
+        write_json(files[-1].with_suffix(".json"), sidecar | _timing(protocol, echo.echo_time_ms))
     return tuple(files)
+
+
+def _write_images(
+    anat: Path, name: str, series: ImageSeries, protocol: Protocol
+) -> tuple[Path, ...]:
+    """Write what dcm2niix would: 12-bit magnitudes, and a sidecar that names no nucleus."""
+    files, scale = [], 4095 / series.images.max()
+    scanner = {
+        "MagneticFieldStrength": _FIELD_STRENGTH_T,
+        "ImagingFrequency": round(_FIELD_STRENGTH_T * _SODIUM_MHZ_PER_T, 6),
+    }
+    for number, (image, time_ms) in enumerate(
+        zip(series.images, series.echo_times_ms, strict=True), 1
+    ):
+        stem = f"{name}_echo-{number}_PDw" if len(series.images) > 1 else f"{name}_PDw"
+        files.append(anat / f"{stem}.nii.gz")
+        save_volume(files[-1], Volume(np.rint(scale * image).astype(np.int16), series.affine))
+        write_json(anat / f"{stem}.json", scanner | _timing(protocol, time_ms))
+    return tuple(files)
+
+
+def _timing(protocol: Protocol, echo_time_ms: float) -> dict[str, float]:
+    return {
+        "EchoTime": round(echo_time_ms / 1e3, 12),
+        "RepetitionTime": round(protocol.repetition_time_ms / 1e3, 12),
+        "FlipAngle": protocol.flip_angle_deg,
+    }
 
 
 def _write_freesurfer(subject_dir: Path, phantom: Phantom) -> None:

@@ -1,5 +1,6 @@
 """A head to scan: tissues, their concentrations, and a T1w in the same world."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -8,6 +9,7 @@ from importlib.resources import as_file, files
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from na_pipeline.images import load_volume
 from na_pipeline.simulate.tissues import (
@@ -20,6 +22,9 @@ from na_pipeline.simulate.tissues import (
 from na_pipeline.volume import Volume
 
 LESION_RADIUS_MM = 5.0
+TUBE_RADIUS_MM, TUBE_LENGTH_MM = 11.0, 70.0
+_TUBE_GAP_MM = 7.0
+_TUBE_HEADING = np.array([0.8, 0.6])  # to the right temple, where a cubic field of view has room
 _SURVEY_MM = 3.0  # fine enough to find the middle of the brain or of a white matter tract
 _FREESURFER_LABELS = {
     Tissue.CSF: (24, 30, 62, 72),
@@ -117,6 +122,30 @@ def with_sphere(tissues: Volume, centre_mm: np.ndarray, radius_mm: float, tissue
     )
     inside = x + y <= radius_mm**2 - z
     return Volume(np.where(inside, np.uint8(tissue), tissues.data), tissues.affine)
+
+
+def with_tubes(phantom: Phantom) -> Phantom:
+    """Return the phantom with an upright gel tube beside each temple. The T1w stays as it is."""
+    tissues, centre = phantom.tissues, phantom.centre_mm()
+    head = phantom.points_mm(*(tissue for tissue in Tissue if tissue)) - centre
+    outline = KDTree(head[np.abs(head[:, 2]) < TUBE_LENGTH_MM / 2 + _TUBE_GAP_MM, :2])
+    # Whole survey steps, so that the head keeps its centre and a seed its pose.
+    room = _steps(tissues, _SURVEY_MM) * math.ceil((2 * TUBE_RADIUS_MM + _TUBE_GAP_MM) / _SURVEY_MM)
+    codes = np.pad(tissues.data, np.column_stack([room, room]))
+    affine = tissues.affine @ from_matvec(np.eye(3), -room)
+    indices = np.indices(codes.shape, np.float32, sparse=True)
+    x, y, z = (
+        sum(float(step) * index for step, index in zip(row[:3], indices, strict=True))
+        + float(row[3] - middle)
+        for row, middle in zip(affine[:3], centre, strict=True)
+    )
+    for tube, side in ((Tissue.LEFT_TUBE, -1), (Tissue.RIGHT_TUBE, 1)):
+        path = np.outer(np.arange(200), _TUBE_HEADING * (side, 1))
+        near = outline.query(path)[0] < TUBE_RADIUS_MM + _TUBE_GAP_MM
+        axis_x, axis_y = path[np.flatnonzero(near)[-1]].tolist()
+        inside = np.hypot(x - axis_x, y - axis_y) <= TUBE_RADIUS_MM
+        codes[inside & (np.abs(z) <= TUBE_LENGTH_MM / 2)] = tube
+    return replace(phantom, tissues=Volume(codes, affine))
 
 
 def vary(phantom: Phantom, rng: np.random.Generator) -> Phantom:

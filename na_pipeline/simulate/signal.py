@@ -152,6 +152,8 @@ def _separate(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Write every voxel's time course as a sum of (voxel weights) x (shared time course)."""
     decays = np.stack([relaxation.decay(times_ms) for relaxation in RELAXATIONS])
+    used = amounts.any(axis=1)
+    amounts, decays = amounts[used], decays[used]
     if not frequencies_hz.any():
         return list(zip(amounts, decays.astype(np.float32), strict=True))
 

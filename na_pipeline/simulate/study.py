@@ -199,5 +199,6 @@ def true_decay(compartments_mmol_l: np.ndarray) -> "recon.KnownDecay":
     """Return each voxel's mixture of the biexponentials; air decays like the scalp."""
     amounts = compartments_mmol_l.copy()
     amounts[RELAXATIONS.index(OUTSIDE)] += ~amounts.any(axis=0)
-    curves = tuple(relaxation.decay for relaxation in RELAXATIONS)
-    return recon.KnownDecay(amounts / amounts.sum(axis=0), curves)
+    used = [place for place, amount in enumerate(amounts) if amount.any()]
+    curves = tuple(RELAXATIONS[place].decay for place in used)
+    return recon.KnownDecay(amounts[used] / amounts.sum(axis=0), curves)

@@ -23,6 +23,8 @@ class Tissue(IntEnum):
     LESION = 8
     SOFT_TISSUE = 9
     SKULL = 10
+    LEFT_TUBE = 11
+    RIGHT_TUBE = 12
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ FLUID = Relaxation(50, 50, 60)
 GREY = Relaxation(3, 20, 35)
 WHITE = Relaxation(3, 18, 35)
 OUTSIDE = Relaxation(2, 20, 30)
-RELAXATIONS = (FLUID, GREY, WHITE, OUTSIDE)
+GEL = Relaxation(6, 30, 50)
+RELAXATIONS = (FLUID, GREY, WHITE, OUTSIDE, GEL)
 
 # The paper gives neither T1 nor values outside the brain: those are typical ones.
 _TABLE = {
@@ -57,6 +60,8 @@ _TABLE = {
     Tissue.LESION: (0.6 * _MMOL_L_PER_UNIT, WHITE),
     Tissue.SOFT_TISSUE: (25.0, OUTSIDE),
     Tissue.SKULL: (8.0, OUTSIDE),
+    Tissue.LEFT_TUBE: (40.0, GEL),
+    Tissue.RIGHT_TUBE: (80.0, GEL),
 }
 CONCENTRATION_MMOL_L = {tissue: row[0] for tissue, row in _TABLE.items()}
 RELAXATION = {tissue: row[1] for tissue, row in _TABLE.items()}
