@@ -21,7 +21,7 @@ from na_pipeline.recon.problem import Problem, Samples
 from na_pipeline.recon.results import Reconstruction
 from na_pipeline.recon.threads import use_threads
 from na_pipeline.recon.weights import automatic_beta
-from na_pipeline.settings import ReconSettings
+from na_pipeline.settings import SCANNER, ReconSettings
 
 BACKGROUND_LEVEL = 0.05
 # AGRdm's cost over the sum of AGR's, which is near 1 or less where the echoes show one object.
@@ -46,7 +46,13 @@ def conventional(
     progress: Progress = silent,
     threads: int | None = None,
 ) -> Reconstruction:
-    """Reconstruct each echo with a quadratic gradient penalty and no decay (CR)."""
+    """Reconstruct each echo with a quadratic gradient penalty and no decay (CR).
+
+    Where the scanner has done that already, its images take CR's place.
+    """
+    if problem.floorless_images is not None:
+        images = problem.floorless_images.astype(np.complex64)
+        return Reconstruction(SCANNER, images, (), True, np.zeros(problem.shape, np.float32))
 
     def solve(encoding: Encoding, number: int) -> Solution:
         if settings.solver == "reference":

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import ndimage, special
 
 AIR_BLUR = 0.02  # of the field of view
+LEVEL_BLUR = 0.04
+CLEAR_RADIUS = 0.58
 MIN_AIR_VOXELS = 500
 MAX_CHANNELS = 128.0
 # The estimate for one channel scatters up to here, and no array lies below it.
@@ -59,7 +61,18 @@ def find_air(image: np.ndarray) -> np.ndarray:
     spread = middle - low
     objects = ndimage.binary_opening(power > max(middle + 5 * spread, 1e-4 * bright))
     objects = ndimage.binary_fill_holes(ndimage.binary_dilation(objects, iterations=2))
-    return measured & ~objects
+    air = measured & ~objects
+    # Radial and twisted trajectories fold the head into the corners.
+    reach = sum((axis / axis.size - 0.5) ** 2 for axis in np.ogrid[*map(slice, image.shape)])
+    central = air & (reach < CLEAR_RADIUS**2)
+    return central if central.sum() > 8 * MIN_AIR_VOXELS else air
+
+
+def even_squares(image: np.ndarray, air: np.ndarray) -> np.ndarray:
+    """Return the squared magnitude over its local mean in the air, which varies slowly."""
+    squares, width = image.astype(np.float32) ** 2 * air, LEVEL_BLUR * np.array(image.shape)
+    total, count = (ndimage.gaussian_filter(x, width) for x in (squares, air.astype(np.float32)))
+    return squares * count / np.maximum(total, 1e-30)
 
 
 def measure_floor(image: np.ndarray, sigma: float | None = None) -> Floor | None:
@@ -73,9 +86,9 @@ def measure_floor(image: np.ndarray, sigma: float | None = None) -> Floor | None
         return None if sigma is None else Floor(sigma, 1.0, air)
     mean = squares.mean()
     # An image whose background was cut away has only the dim parts of the head to offer.
-    if mean > 0.25 * np.percentile(image, 99) ** 2 or (image == 0).mean() > air.mean():
+    if mean > 0.25 * np.percentile(image, 99) ** 2 or (image == 0).mean() > 0.3:
         return None if sigma is None else Floor(sigma, 1.0, np.zeros_like(air))
-    channels = mean**2 / squares.var() if sigma is None else mean / (2 * sigma**2)
+    channels = mean / (2 * sigma**2) if sigma else 1 / even_squares(image, air)[air].var()
     channels = 1.0 if channels < ONE_CHANNEL_LIMIT else min(channels, MAX_CHANNELS)
     return Floor(sigma or float(np.sqrt(mean / (2 * channels))), float(channels), air)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from na_pipeline.acquisition import Acquisition
+from na_pipeline.acquisition import Acquisition, ImageSeries
 from na_pipeline.recon.assembly import Stay, assemble, find_stays, fit_to_grid
 from na_pipeline.recon.backend import Backend, choose_backend
 from na_pipeline.recon.combining import Cleaned, clean
@@ -15,9 +15,10 @@ from na_pipeline.recon.density import largest_eigenvalue
 from na_pipeline.recon.encoding import Encoding
 from na_pipeline.recon.field_map import choose_field
 from na_pipeline.recon.fields import quick_images, resize, support, within
+from na_pipeline.recon.image_samples import prepare_images
 from na_pipeline.recon.motion import LARGEST_MM
 from na_pipeline.recon.phases import with_maps
-from na_pipeline.recon.problem import ARRAY_SHADING, Problem, Samples
+from na_pipeline.recon.problem import Problem, Samples
 from na_pipeline.recon.sizing import acquired_matrix, grid_shape
 from na_pipeline.recon.steps import measure_band_norm
 from na_pipeline.recon.threads import use_threads
@@ -30,7 +31,7 @@ LARGE_MOTION_MM = 5.0
 
 
 def prepare(
-    acquisition: Acquisition,
+    acquisition: Acquisition | ImageSeries,
     settings: ReconSettings,
     *,
     field_map_hz: Volume | None = None,
@@ -42,6 +43,9 @@ def prepare(
     without it, or if they contradict it, the field is estimated from the first two echoes.
     """
     acquisition.check()
+    if isinstance(acquisition, ImageSeries):
+        with use_threads(threads):
+            return prepare_images(acquisition, settings)
     backend, fov_mm = choose_backend(settings), acquisition.fov_mm
     matrix = max(acquired_matrix(echo.trajectory, fov_mm) for echo in acquisition.echoes)
     shape = grid_shape(matrix, fov_mm, settings.matrix)
@@ -67,7 +71,7 @@ def prepare(
 
     gain = CENTRE / _centre(echoes[0], norm, images[0])
     inside = support(images[0])
-    _describe_model(details, warnings, field, inside, choice.from_map)
+    _describe_model(details, field, inside, choice.from_map)
     if cleaned.noise is not None:
         details["CentreSNR"] = round(CENTRE / (gain * cleaned.noise), 1)
     return Problem(
@@ -168,7 +172,6 @@ def _centre(echo: Samples, norm: float, images: np.ndarray) -> float:
 
 def _describe_model(
     details: dict[str, Any],
-    warnings: list[str],
     field: np.ndarray | None,
     inside: np.ndarray,
     given: bool,
@@ -188,4 +191,3 @@ def _describe_model(
             f"The {details['Coils']} receive channels were reduced to {details['VirtualCoils']} "
             "virtual coils, whose sensitivities were estimated from the centre of k-space."
         )
-        warnings.append(ARRAY_SHADING)

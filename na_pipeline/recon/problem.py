@@ -64,6 +64,11 @@ class Problem:
         The field that the model includes, on the reconstruction grid.
     support
         With ``off_resonance_hz``: from 1 where the object is to 0 in the background.
+    scanner_images, floorless_images
+        Where the input was images: (echoes, ...) on the grid and in the scale of the
+        reconstructions, as the scanner gave them and without their noise floor.
+    readout_assumed
+        Whether the length of the readout is a guess.
     details
         Raw-data quality and what was estimated, ready for a JSON sidecar.
     """
@@ -80,6 +85,9 @@ class Problem:
     flip_angle_deg: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    scanner_images: np.ndarray | None = None
+    floorless_images: np.ndarray | None = None
+    readout_assumed: bool = False
 
     @property
     def echo_times_ms(self) -> tuple[float, ...]:

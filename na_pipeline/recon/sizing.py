@@ -27,6 +27,17 @@ def grid_shape(
     return tuple(max(round(matrix * side / max(fov_mm)), 2) for side in fov_mm)
 
 
+def image_grid_shape(
+    size: tuple[int, ...], acquired_matrix: int, fov_mm: tuple[float, ...], matrix: int | None
+) -> tuple[int, ...]:
+    """Return the grid for images of ``size``: their own, or a multiple of it, where that will do."""
+    wanted = grid_shape(acquired_matrix, fov_mm, matrix)
+    ratios = np.divide(wanted, size)
+    if matrix is not None or ratios.min() < 0.7:
+        return wanted
+    return tuple(int(n * max(round(ratio), 1)) for n, ratio in zip(size, ratios, strict=True))
+
+
 def expected_memory_gb(
     *, data_bytes: int, shape: tuple[int, ...], n_coils: int, n_echoes: int
 ) -> float:
