@@ -30,6 +30,8 @@ class Lattice:
         Of the images, whose voxel ``n // 2`` lies on the reconstruction's voxel ``N // 2``.
     cycles_per_mm
         The distance of each point from the centre.
+    twins
+        How many points of the whole of k-space each one stands for.
     """
 
     def __init__(self, fov_mm: tuple[float, ...], limit: float) -> None:
@@ -43,7 +45,7 @@ class Lattice:
         self.cycles_per_mm = radius.flat[self._points].astype(np.float32)
         vectors = [np.broadcast_to(axis, radius.shape).flat[self._points] for axis in axes]
         self._vectors = np.column_stack(vectors).astype(np.float32)
-        self._twins = np.where(self._points % radius.shape[2], 2, 1).astype(np.float32)
+        self.twins = np.where(self._points % radius.shape[2], 2, 1).astype(np.float32)
 
     def spectrum(self, image: np.ndarray) -> np.ndarray:
         """Return the spectrum of an image of ``shape``."""
@@ -57,13 +59,17 @@ class Lattice:
 
     def inner(self, left: np.ndarray, right: np.ndarray) -> float:
         """Return the sum over voxels of the product of two spectra's images."""
-        return float(np.vdot(left * self._twins, right).real)
+        return float(np.vdot(left * self.twins, right).real)
 
     def power(self, spectrum: np.ndarray) -> np.ndarray:
         """Return, at each point, the mean power of a spectrum at that distance from the centre."""
         shells = np.rint(self.cycles_per_mm * min(self.fov_mm)).astype(int)
         means = np.bincount(shells, np.abs(spectrum) ** 2) / np.maximum(np.bincount(shells), 1)
         return means[shells].astype(np.float32)
+
+    def gaussian(self, fwhm_mm: float) -> np.ndarray:
+        """Return the spectrum of a blur."""
+        return np.exp(-((np.pi * fwhm_mm * self.cycles_per_mm) ** 2) / float(4 * np.log(2)))
 
     def shifted(self, spectrum: np.ndarray, shift_mm: np.ndarray) -> np.ndarray:
         """Return the spectrum of the same image, moved along the grid's axes."""
@@ -98,12 +104,15 @@ class Spectra:
     ----------
     values, times_ms, noise
         (echoes, points). Times count from excitation; ``noise`` is a standard deviation.
+    readout_assumed
+        Whether the times within the readout are known up to a factor only.
     """
 
     lattice: Lattice
     values: np.ndarray
     times_ms: np.ndarray
     noise: np.ndarray
+    readout_assumed: bool = False
 
     def divided(self, gain: np.ndarray) -> "Spectra":
         """Return the spectra without a smooth, positive gain on the reconstruction grid."""
@@ -130,7 +139,8 @@ def echo_spectra(problem: Problem, *, threads: int | None = None) -> Spectra:
             power = lattice.power(lattice.spectrum(_least_squares(encoding, draw[..., 0])[0]))
             noise = np.sqrt(power) * np.float32(problem.noise or misfit)
             rows.append((lattice.spectrum(image), _times_ms(echo, lattice), noise))
-    return Spectra(lattice, *map(np.stack, zip(*rows, strict=True)))
+    values, times_ms, noise = map(np.stack, zip(*rows, strict=True))
+    return Spectra(lattice, values, times_ms, noise, problem.readout_assumed)
 
 
 def _coarse_encoding(problem: Problem, echo: Samples, shape: tuple[int, ...]) -> Encoding:

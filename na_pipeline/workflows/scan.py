@@ -77,7 +77,7 @@ def _prepare(plan: ScanPlan, options: Options) -> Prepare:
     ]
     sources = sorted(map(str, [*source_files(files), *plan.fields.b0_paths]))
     prepare = Prepare(settings=options.settings, files=files, sources=sources)
-    if plan.fields.b0 and plan.summary:
+    if plan.fields.b0 and plan.summary and not plan.summary.is_image:
         prepare.inputs.trait_set(field_map=plan.fields.b0, directions=plan.summary.directions)
     return prepare
 
