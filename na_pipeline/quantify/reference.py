@@ -26,9 +26,9 @@ class Reference:
     Attributes
     ----------
     kind
-        ``vitreous``, ``ventricles``, ``phantom`` or ``none``.
+        ``vitreous``, ``ventricles``, ``tubes`` (to be found), ``phantom`` (drawn) or ``none``.
     concentrations
-        In mmol/L: one for a fluid, one for each tube of a phantom.
+        In mmol/L: one for a fluid, one for each tube.
     image
         A phantom's label image, in the world coordinates of the sodium maps.
     labels
@@ -92,12 +92,20 @@ def parse_reference(
                 f"--reference {reference} takes one {_FLAG} above zero, such as 145 or 142.5."
             )
         return Reference(reference, values)
+    if reference == "tubes":
+        values = () if "=" in "".join(words) else tuple(map(_concentration, words))
+        if not values or not all(values):
+            raise UsageError(
+                f"--reference tubes needs {_FLAG} with one number above zero for each tube that "
+                "holds sodium, in mmol/L and in any order, such as 40 80."
+            )
+        return Reference(reference, values)
 
     path = Path(reference).expanduser().absolute()
     per_scan = _PLACEHOLDER.search(reference)
     if not per_scan and not path.is_file():
         raise UsageError(
-            "--reference must be vitreous, ventricles, none or a label image; "
+            "--reference must be vitreous, ventricles, tubes, none or a label image; "
             f"there is no file {reference}."
         )
     labels, values = _tubes(words)

@@ -18,11 +18,13 @@ class Calibration:
     units
         ``mmol/L`` or ``arbitrary``.
     factor, offset
-        A map is ``factor * image + offset``. Only a fit to phantom tubes has an offset.
+        A map is ``factor * image + offset``. Only a fit to a label image has an offset.
     mask
         The share that the reference has of each sodium voxel, if one was used.
     correction
         The gain of B1 and T1, by which an image is divided first.
+    tubes, tube_concentrations
+        The labels of the whole tubes that were found, and the mmol/L matched to each label.
     """
 
     units: str
@@ -32,6 +34,8 @@ class Calibration:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     correction: Correction | None = None
+    tubes: Volume | None = None
+    tube_concentrations: dict[int, float] = field(default_factory=dict)
 
     @property
     def scale(self) -> np.ndarray | float:

@@ -1,0 +1,171 @@
+"""Calibration on tubes: those that were found, or those of the user's label image."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from na_pipeline.anatomy.regions import MIN_COVERAGE, PartialVolumes
+from na_pipeline.anatomy.resampling import bounding_box
+from na_pipeline.quantify.decay_settings import DecaySettings
+from na_pipeline.quantify.reference import Reference
+from na_pipeline.quantify.scale import Calibration, Unusable
+from na_pipeline.volume import Volume
+
+MIN_PHANTOM_R_SQUARED = 0.95
+MAX_PHANTOM_OFFSET = 0.15  # of the highest concentration
+MAX_TUBE_DEVIATION = 0.1
+CORE_DEPTH = 0.35  # of the radius; the core keeps about 40% of the cross-section
+MAX_BLUR_MM = 7.0
+BORDER_MM = 4.0  # of the field of view, where the blur of a cut tube is not known
+
+
+def remaining_signal(decay: DecaySettings, time_ms: float) -> float:
+    """Return the share of a tube's signal that is left at a time after the excitation."""
+    short, long = np.exp(-time_ms / np.array(decay.t2star_tubes_ms))
+    return float(decay.short_fraction * short + (1 - decay.short_fraction) * long)
+
+
+def scale_to_tubes(
+    image: Volume, tubes: Volume | None, reference: Reference, remaining: float = 1.0
+) -> Calibration:
+    """Match found tubes to the concentrations by brightness, and fit a line through zero.
+
+    Parameters
+    ----------
+    image
+        A magnitude image.
+    tubes
+        The labels of the whole tubes.
+    reference
+        Gives the concentrations, in any order.
+    remaining
+        The share of the tubes' signal that decay has left in the image.
+    """
+    labels = [] if tubes is None else [int(n) for n in np.unique(tubes.data[tubes.data > 0])]
+    known = np.sort(reference.concentrations)
+    if tubes is None or len(labels) != len(known):
+        raise Unusable(
+            f"{len(labels)} tube(s) were found outside the head, but --reference-concentration "
+            f"gives {len(known)} concentration(s)"
+        )
+    parts = PartialVolumes(tubes, image.data.shape, image.affine)
+    regions = [parts.region(label) for label in labels]
+    shares = np.array([region.to_array(image.data.shape) for region in regions])
+    signals = _signals(image, shares) / remaining
+    if not signals.min() > 0:
+        raise Unusable("a tube has no sodium signal")
+    order = np.argsort(signals)
+    signals, labels = signals[order], [labels[n] for n in order]
+    factor = float(known @ known / (known @ signals))
+    fitted = factor * signals
+    details = {
+        "Labels": labels,
+        "Concentration": known.tolist(),
+        "FittedConcentration": np.round(fitted, 2).tolist(),
+        "Signals": signals.tolist(),
+        "VolumesMl": [round(regions[n].volume_ml, 2) for n in order],
+        "RemainingSignal": round(remaining, 4),
+    }
+    warnings: tuple[str, ...] = ()
+    if np.abs(fitted / known - 1).max() > MAX_TUBE_DEVIATION:
+        given, read = (", ".join(f"{value:.0f}" for value in row) for row in (known, fitted))
+        warnings = (
+            f"The tubes of {given} mmol/L read {read} mmol/L, more than {MAX_TUBE_DEVIATION:.0%} "
+            "off their line through zero, so the scale is doubtful. Check "
+            "--reference-concentration, and correct a receive array's shading with an RB1COR pair.",
+        )
+    return Calibration(
+        "mmol/L",
+        factor,
+        mask=Volume(shares.sum(axis=0), image.affine),
+        details=details,
+        warnings=warnings,
+        tubes=tubes,
+        tube_concentrations=dict(zip(labels, known.tolist(), strict=True)),
+    )
+
+
+def _signals(image: Volume, shares: np.ndarray) -> np.ndarray:
+    """Return each tube's signal free of partial volume.
+
+    The fall of the image towards the walls gives its blur. The cores, which depend least on where
+    exactly the walls are, then give the signals, less what blur takes out and brings in.
+    """
+    spacing = image.spacing_mm
+    margin = np.ceil(BORDER_MM / spacing).astype(int)
+    clear = np.zeros(image.data.shape, bool)
+    clear[tuple(slice(n, -n) for n in margin)] = True
+    inside = (shares > 0.5) & clear
+    if not inside.any(axis=(1, 2, 3)).all():
+        raise Unusable("the sodium field of view cuts off a tube")
+    voxels = inside.any(axis=0)
+    values = image.data[voxels].astype(float)
+    boxes = [bounding_box(share, int(3 * MAX_BLUR_MM / spacing.min())) for share in shares]
+
+    def on_voxels(box: tuple[slice, ...], part: np.ndarray) -> np.ndarray:
+        whole = np.zeros(voxels.shape, np.float32)
+        whole[box] = part
+        return whole[voxels]
+
+    def blurred(blur_mm: float) -> np.ndarray:
+        columns = [
+            on_voxels(box, ndimage.gaussian_filter(share[box], blur_mm / spacing, mode="nearest"))
+            for share, box in zip(shares, boxes, strict=True)
+        ]
+        return np.array(columns, float).T
+
+    blur_mm = optimize.minimize_scalar(
+        lambda blur: optimize.nnls(blurred(blur), values)[1],
+        bounds=(0, MAX_BLUR_MM),
+        options={"xatol": 0.05},
+    ).x
+    cores = []
+    for share, box, own in zip(shares, boxes, inside, strict=True):
+        depth = on_voxels(box, ndimage.distance_transform_edt(share[box] > 0.5, spacing))
+        depth = (depth - spacing.min() / 2) * own[voxels]
+        cores.append(depth >= CORE_DEPTH * depth.max())
+    sums = np.array(cores, float)
+    return np.linalg.solve(sums @ blurred(blur_mm), sums @ values)
+
+
+def scale_to_labels(image: Volume, reference: Reference) -> Calibration:
+    """Fit signal against concentration, which is the known one of the two, and invert the line."""
+    labels, tubes = reference.load_tubes()
+    shares = PartialVolumes(labels, image.data.shape, image.affine)
+    regions = [shares.region(label) for label in tubes]
+    for label, region in zip(tubes, regions, strict=True):
+        if region.coverage < MIN_COVERAGE or not region.voxels.size:
+            raise Unusable(f"the sodium field of view cuts off label {label} of {reference.image}")
+    known = np.array(list(tubes.values()))
+    signals = np.array([region.mean(image.data) for region in regions])
+    # Labels that lie on air would calibrate on noise; with one or two tubes no fit can tell.
+    if not signals.max() > 0.1 * np.percentile(image.data, 99):
+        raise Unusable(f"the labels of {reference.image} lie where there is no sodium signal")
+    if np.ptp(known):
+        slope, intercept = np.polyfit(known, signals, 1)
+    else:
+        slope, intercept = signals.mean() / known[0], 0.0
+    if not slope * known.max() > 1e-3 * signals.max():
+        raise Unusable("the tubes' signal does not rise with their concentration")
+    details: dict[str, Any] = {
+        "LabelImage": str(reference.image),
+        "Labels": list(tubes),
+        "Concentration": known.tolist(),
+        "FittedConcentration": np.round((signals - intercept) / slope, 2).tolist(),
+        "Signals": signals.tolist(),
+    }
+    if np.ptp(known) and len(known) > 2:
+        r_squared = float(np.corrcoef(known, signals)[0, 1] ** 2)
+        if r_squared < MIN_PHANTOM_R_SQUARED:
+            raise Unusable(f"the tubes do not lie on a line (R squared {r_squared:.2f})")
+        details["RSquared"] = round(r_squared, 4)
+    offset = float(0.0 - intercept / slope)
+    warnings: tuple[str, ...] = ()
+    if abs(offset) > MAX_PHANTOM_OFFSET * known.max():
+        warnings = (
+            f"The line through the phantom tubes puts zero signal at {offset:.0f} mmol/L, which "
+            "shifts all values and their ratios. Check the labels and --reference-concentration.",
+        )
+    mask = Volume(shares.region(*tubes).to_array(image.data.shape), image.affine)
+    return Calibration("mmol/L", float(1 / slope), offset, mask, details, warnings)
