@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from na_pipeline.acquisition import Geometry
 from na_pipeline.anatomy.orientation import Alignment
@@ -22,6 +23,7 @@ from na_pipeline.volume import Volume
 
 FOV_MM = (200.0, 200.0, 200.0)
 FACTOR = 50.0
+FLOOR = 3.0  # mmol/L
 GAINS = {"CR": 0.8, "AGR": 0.9, "AGRdm": 1.0}
 T1W_SHIFT_MM = np.array([10.0, -20.0, 5.0])  # from T1w points to sodium points
 # Label, centre in the sodium world, radius, mmol/L. Only the LEFT ventricle exists; it lies to
@@ -45,12 +47,13 @@ def paint(shape, affine):
     return labels, sodium
 
 
-def make_scan(raw, subject="01", *, t1w=True, **entities):
+def make_scan(raw, subject="01", *, t1w=True, images=False, **entities):
     entities = {"sub": subject, "acq": "23Na", **entities}
     session = entities.get("ses")
     anat = raw.joinpath(f"sub-{subject}", *([f"ses-{session}"] if session else []), "anat")
     names = (join_entities(entities | {"echo": echo}) for echo in "12")
-    files = tuple(RawFile(anat / f"{name}_kspace.mrd", {}) for name in names)
+    ending = "PDw.nii.gz" if images else "kspace.mrd"
+    files = tuple(RawFile(anat / f"{name}_{ending}", {}) for name in names)
     t1w_path = anat / f"sub-{subject}_T1w.nii.gz" if t1w else None
     return Scan(
         subject, session, entities, join_entities(entities), files, t1w_path, "The only T1w."
@@ -75,6 +78,41 @@ def make_results(*, axes=None, shape=(24, 24, 24), echoes=2, t1w=True, units="mm
     return _with_anatomy(results, labels) if t1w else results
 
 
+def as_images(results):
+    """Return the results as if from a scanner's images, which lie `FLOOR` above CR's."""
+    cr, *guided = results.reconstructions
+    details = {
+        "Input": "image",
+        "ResolutionMm": 4.0,
+        "Assumed": ["a Hamming filter"],
+        "Methods": ["The input was the scanner's images, assuming a Hamming filter."],
+    }
+    floored = np.abs(cr.images) + FLOOR / FACTOR
+    problem = replace(results.problem, details=details, scanner_images=floored)
+    recons = (replace(cr, method="scanner", costs=()), *guided)
+    results = replace(results, problem=problem, reconstructions=recons)
+    if results.stats is not None:
+        stats = results.stats.replace({"method": {"CR": "scanner"}})
+        results = replace(results, stats=stats, ratios=ratios(stats))
+    return results
+
+
+def with_summary(results, basis="tissue model", gain=1.0):
+    """Return the results with the true values as the recommended ones."""
+    values = {"whole_brain": 52.0, "cortical_gm": 60.0, "wm": 40.0, "putamen": np.nan}
+    rows = [(name, gain * value, value / 20, "mmol/L", basis) for name, value in values.items()]
+    rows += [("Brain-Stem", 35.0, 3.0, "mmol/L", basis), ("gm_wm", 1.5, np.nan, "1", basis)]
+    columns = ["region", "value", "se", "units", "basis"]
+    return replace(results, summary=pd.DataFrame(rows, columns=columns))
+
+
+def with_coarse_labels(results):
+    """Return the results as if the T1w had not told cortex from white matter."""
+    labels = results.parcellation.labels
+    merged = Volume(np.where(np.isin(labels.data, (2, 3)), 1, labels.data), labels.affine)
+    return _with_labels(results, Parcellation(merged, "builtin", details={"Coarse": True}))
+
+
 def _reconstruction(method, sodium, echoes):
     image = (GAINS[method] * sodium / FACTOR * np.exp(0.4j)).astype(np.complex64)
     count = 1 if method == "AGRdm" else echoes
@@ -96,17 +134,15 @@ def _with_anatomy(results, labels):
     details = {"Quality": 0.8, "SidesKnown": True, "ShiftMm": 22.9}
     prior = Volume(brightness[labels], results.affine)
     alignment = Alignment(results.affine, to_sodium, prior, details=details)
-    parcellation = Parcellation(Volume(fine, affine), "freesurfer")
-    regions = regions_on_grid(parcellation, alignment)
+    results = replace(results, t1w=T1w(Volume(brightness[fine], affine), ()), alignment=alignment)
+    return _with_labels(results, Parcellation(Volume(fine, affine), "freesurfer"))
+
+
+def _with_labels(results, parcellation):
+    regions = regions_on_grid(parcellation, results.alignment)
     maps = {recon.method: results.calibration.apply(recon.magnitude) for recon in results.written}
     t2star_ms = results.reconstructions[-1].t2star_ms
     stats = regional_statistics(maps, regions, results.calibration.units, t2star_ms)
     return replace(
-        results,
-        t1w=T1w(Volume(brightness[fine], affine), ()),
-        alignment=alignment,
-        parcellation=parcellation,
-        regions=regions,
-        stats=stats,
-        ratios=ratios(stats),
+        results, parcellation=parcellation, regions=regions, stats=stats, ratios=ratios(stats)
     )

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from na_pipeline.recon.results import Reconstruction
 
 RAW_DATASET = "raw"  # the name of the input dataset in BIDS URIs
-_KSPACE_SETTINGS = ("beta_cr", "b0_correction", "motion_correction")
+_KSPACE_SETTINGS = ("beta_cr", "b0_correction")
 METHOD_NAMES = {
     SCANNER: "the scanner's own reconstruction",
     "CR": "conventional reconstruction",
@@ -141,6 +141,7 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     settings, maps = asdict(results.settings), []
     if problem.details.get("Input") == "image":
         settings = {name: settings[name] for name in settings if name not in _KSPACE_SETTINGS}
+        settings["methods"] = [SCANNER, *(name for name in settings["methods"] if name != "CR")]
     if problem.details.get("OffResonanceSource") == "field map":
         maps = [_uri(path, _dataset_root(scan)) for path in results.field_maps]
     inputs = scan_inputs(scan) | {"B0Maps": maps, "B1Maps": []}

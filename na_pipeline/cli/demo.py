@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     print(f"Report:  {derivatives / 'sub-01.html'}")
     print(f"Group:   {derivatives / 'group.html'}")
     print(f"Maps:    {derivatives / 'sub-01' / 'anat'}")
-    print(f"Tables:  {derivatives / 'group_stats.tsv'} and group_ratios.tsv")
+    print(f"Tables:  {derivatives / 'group_summary.tsv'}, group_stats.tsv and group_ratios.tsv")
     return 0
 
 

@@ -9,15 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from na_pipeline.bids import naming
-from na_pipeline.bids.naming import ScanFiles
+from na_pipeline.bids.layout import LABEL, find_scans
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
 from na_pipeline.bids.tables import MISSING, Row, label, number, read_rows
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.quantify.group_participants import Participants, read_participants
+from na_pipeline.quantify.group_summary import summary_rows
 from na_pipeline.quantify.statistics import PVC_COLUMNS
 
 # These choose what is written and where it is computed; they do not change the values.
 _NEUTRAL_SETTINGS = ("Methods", "Device")
+_MAIN_REGIONS = ("whole_brain", "cortical_gm", "wm")
 _PROTOCOL = ("EchoTimesMs", "RepetitionTimeMs", "FlipAngleDeg", "FieldOfViewMm", "Grid")
 # Every other column, including one that a later release adds, is a measure to compare scans by.
 LONG_ONLY = (
@@ -36,6 +38,7 @@ class Member:
     record: ScanRecord
     stats: list[Row]
     ratios: list[Row]
+    summary: list[Row] = field(default_factory=list)
     analysis: str = ""
 
     @cached_property
@@ -54,14 +57,17 @@ class Member:
     def recipe(self) -> dict[str, Any]:
         """How its values were made. Scans are compared only where all of this is equal."""
         record, calibration = self.record, self.record.section("Calibration")
-        settings = record.section("Settings")
+        settings, known = record.section("Settings"), calibration.get("Concentration")
         return {
+            "Input": "image" if record.from_images else "k-space",
             "Units": _stated(self.stats, "units") or record.units,
             "Parcellation": _stated(self.stats, "parcellation")
             or record.section("Parcellation").get("Backend", "none"),
+            "CoarseLabels": bool(record.section("Parcellation").get("Coarse")),
             "Reference": calibration.get("Reference"),
-            "ReferenceConcentration": calibration.get("Concentration"),
+            "ReferenceConcentration": sorted(known) if isinstance(known, list) else known,
             "CalibratedOn": calibration.get("Method"),
+            "ReceiveSource": calibration.get("ReceiveSource"),
             **{key: value for key, value in settings.items() if key not in _NEUTRAL_SETTINGS},
             "SoftwareVersion": record.version,
         }
@@ -69,6 +75,11 @@ class Member:
     def value(self, method: str, region: str | None, column: str) -> float:
         """Return a regional statistic, or without a region a ratio; NaN where there is none."""
         return number(self._rows.get((method, region), {}).get(column, MISSING))
+
+    @cached_property
+    def recommended(self) -> dict[str, Row]:
+        """The rows of its summary that have a value, by region."""
+        return {row["region"]: row for row in self.summary if row["value"] != MISSING}
 
     @cached_property
     def _rows(self) -> dict[tuple[str, str | None], Row]:
@@ -95,6 +106,11 @@ class Analysis:
     def calibrated(self) -> bool:
         """Whether concentrations can be compared between its scans."""
         return bool(self.recipe["Units"] == "mmol/L")
+
+    def bases(self, region: str) -> list[str]:
+        """Return the ways in which its scans' recommended values of a region were obtained."""
+        rows = (member.recommended.get(region) for member in self.members)
+        return list(dict.fromkeys(row["basis"] for row in rows if row))
 
 
 @dataclass(frozen=True)
@@ -133,13 +149,14 @@ def read_cohort(output_dir: Path, bids_dir: Path | None, labels: Sequence[str] =
     cohort = Cohort(read_participants(folders))
     present = {path.name for folder in folders for path in folder.glob("sub-*") if path.is_dir()}
     asked = {"sub-" + name.removeprefix("sub-") for name in labels}
+    raw = _raw_scans(bids_dir, asked or present) if bids_dir else {}
     for name in sorted(asked or present | cohort.participants.ids, key=naming.natural_key):
         subject = name.removeprefix("sub-")
         if name in present:
             # A job that is rewriting a scan must not pair its new tables with the old record.
             has_results = (output_dir / name).is_dir()
             with subject_lock(output_dir, subject) if has_results else nullcontext():
-                _add_subject(cohort, output_dir, bids_dir, subject)
+                _add_subject(cohort, output_dir, bids_dir, subject, raw.get(subject, set()))
         else:
             cohort.missing.append(Absence(name, "", "There is no folder of this participant."))
     if not cohort.members:
@@ -155,12 +172,13 @@ def read_cohort(output_dir: Path, bids_dir: Path | None, labels: Sequence[str] =
     return cohort
 
 
-def _add_subject(cohort: Cohort, output_dir: Path, bids_dir: Path | None, subject: str) -> None:
+def _add_subject(
+    cohort: Cohort, output_dir: Path, bids_dir: Path | None, subject: str, raw: set[str]
+) -> None:
     def absent(scan: str, reason: str) -> None:
         cohort.missing.append(Absence(f"sub-{subject}", scan, reason))
 
     records = subject_records(output_dir, subject)
-    raw = _raw_scans(bids_dir, subject) if bids_dir else set()
     for record in records:
         name = record.files.name
         if not record.done:
@@ -174,7 +192,7 @@ def _add_subject(cohort: Cohort, output_dir: Path, bids_dir: Path | None, subjec
         cohort.members.append(member)
         if not member.stats:
             absent(name, "It has maps but no regional values, which need a T1w.")
-        if raw and name not in raw:
+        if bids_dir and raw and name not in raw and not _has_images(bids_dir, record):
             cohort.warnings.append(
                 f"{name} is included, but the raw dataset no longer holds a scan of that name. "
                 "Delete its derivatives if it was renamed or withdrawn."
@@ -185,24 +203,28 @@ def _add_subject(cohort: Cohort, output_dir: Path, bids_dir: Path | None, subjec
         absent("", "No finished scan.")
 
 
-def _tables(record: ScanRecord) -> tuple[list[Row], list[Row]]:
+def _tables(record: ScanRecord) -> tuple[list[Row], list[Row], list[Row]]:
     if naming.STATS not in record.products:
-        return [], []
-    return (
-        read_rows(record.files.path(naming.STATS), ("method", "region", "mean", "units")),
-        read_rows(record.files.path(naming.RATIOS), ("method",)),
-    )
+        return [], [], []
+    stats = read_rows(record.files.path(naming.STATS), ("method", "region", "mean", "units"))
+    ratios = read_rows(record.files.path(naming.RATIOS), ("method",))
+    return stats, ratios, summary_rows(record, stats, ratios)
 
 
-def _raw_scans(bids_dir: Path, subject: str) -> set[str]:
-    """Return the names of a subject's sodium scans, from file names alone."""
-    folder, names = bids_dir / f"sub-{subject}", set()
-    for path in (*folder.glob("anat/sub-*_kspace.*"), *folder.glob("ses-*/anat/sub-*_kspace.*")):
-        if path.suffix != ".json":
-            entities = naming.parse_name(path.name)[0]
-            entities.pop("echo", None)
-            names.add(ScanFiles(bids_dir, entities).name)
+def _raw_scans(bids_dir: Path, folders: set[str]) -> dict[str, set[str]]:
+    """Return the names of each subject's sodium scans."""
+    subjects = [n[4:] for n in folders if LABEL.fullmatch(n[4:]) and (bids_dir / n).is_dir()]
+    names: dict[str, set[str]] = {}
+    for scan in find_scans(bids_dir, participants=subjects) if subjects else ():
+        if scan.files:
+            names.setdefault(scan.subject, set()).add(scan.name)
     return names
+
+
+def _has_images(bids_dir: Path, record: ScanRecord) -> bool:
+    """Whether the scan's images are still there, as when a filter chose them over k-space."""
+    uris = record.section("Inputs").get("Images", ())
+    return any((bids_dir / uri.split(":", 2)[-1]).exists() for uri in uris)
 
 
 def _sort_into_analyses(cohort: Cohort) -> None:
@@ -223,12 +245,23 @@ def _warnings(cohort: Cohort) -> list[str]:
             f"{', '.join(map(label, cohort.differences))}. The column 'analysis' tells them apart. "
             "They are plotted separately; do not pool them."
         )
+    if 0 < (images := sum(m.record.from_images for m in cohort.members)) < len(cohort.members):
+        warnings.append(
+            f"{images} of the {len(cohort.members)} scans come from the scanner's images and the "
+            "others from k-space. Images are filtered and their corrections assume more, so a "
+            "difference between the two kinds need not be one between people."
+        )
     for analysis in cohort.analyses:
         which = f" of analysis {analysis.name}" if len(cohort.analyses) > 1 else ""
         if not analysis.calibrated:
             warnings.append(
                 f"The {len(analysis.members)} scan(s){which} are in arbitrary units, which differ "
                 "from scan to scan. Only their ratios and T2* can be compared."
+            )
+        if mixed := [region for region in _MAIN_REGIONS if len(analysis.bases(region)) > 1]:
+            warnings.append(
+                f"The recommended values{which} were not all obtained in the same way, for "
+                f"{', '.join(mixed)}. Compare only rows of group_summary.tsv with the same basis."
             )
         protocols = [member.record.section("Acquisition") for member in analysis.members]
         if varied := [

@@ -94,7 +94,8 @@ def _judged_figures(member: Member, method: str, calibrated: bool) -> dict[str, 
     figures |= _numbers({"RegistrationQuality": record.section("Registration").get("Quality")})
     for ratio in ("gm_wm", "gm_brainstem"):
         figures[f"{method}_{ratio}"] = member.value(method, None, ratio)
-    for region in ("cortical_gm", "wm"):
+    coarse = record.section("Parcellation").get("Coarse")
+    for region in ("whole_brain",) if coarse else ("cortical_gm", "wm"):
         if calibrated:
             figures[f"{method}_{region}_mean"] = member.value(method, region, "mean")
         figures[f"AGRdm_{region}_t2star_ms"] = member.value("AGRdm", region, "t2star_ms")

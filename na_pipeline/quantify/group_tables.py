@@ -6,7 +6,7 @@ from typing import Any
 
 from na_pipeline._version import __version__
 from na_pipeline.bids.record import json_ready
-from na_pipeline.bids.tables import MISSING, Row, cell, describe_column, write_rows
+from na_pipeline.bids.tables import MISSING, SUMMARY_COLUMNS, Row, cell, describe_column, write_rows
 from na_pipeline.files import write_json
 from na_pipeline.quantify.group import LONG_ONLY, Cohort, Member
 from na_pipeline.quantify.group_quality import MAX_Z, Quality
@@ -18,8 +18,8 @@ _SCAN_COLUMNS = {
     "acq_id": "The scan's acquisition, as acq-<label>",
     "run_id": "The scan's run, as run-<index>",
     "scan_id": "The scan's name, with all its entities",
-    "analysis": "Rows with the same number share units, parcellation, calibration, settings and "
-    "release. Compare only those. The numbers hold for this run of the group level",
+    "analysis": "Rows with the same number share input, units, parcellation, calibration, settings "
+    "and release. Compare only those. The numbers hold for this run of the group level",
 }
 _QUALITY_COLUMNS = {
     "flagged": "Whether the scan has an outlier or a problem",
@@ -45,6 +45,7 @@ def write_group_tables(output_dir: Path, cohort: Cohort, quality: list[Quality])
     units = {analysis.recipe["Units"] for analysis in cohort.analyses}
     describe = _Describer(units.pop() if len(units) == 1 else None)
     tables = {
+        "summary": _summary(cohort, describe),
         "stats": _long(cohort, "stats", STATS_COLUMNS, describe),
         "ratios": _long(cohort, "ratios", RATIO_COLUMNS, describe),
         "wide": _wide(cohort, describe),
@@ -89,6 +90,17 @@ def _long(
     columns = dict.fromkeys(column for row in firsts for column in row) or usual
     rows = (row | member.identity for member in cohort.members for row in getattr(member, table))
     return describe.all((_ID, *columns, *_SCAN_COLUMNS)), rows
+
+
+def _summary(cohort: Cohort, describe: _Describer) -> tuple[Dictionary, Iterable[Row]]:
+    texts = SUMMARY_COLUMNS | {"quality": "The verdict in the scan's record: pass, check or fail"}
+    own = {column: describe_column(column, text) for column, text in texts.items()}
+    rows = (
+        row | member.identity | {"quality": cell(member.record.content.get("Quality"))}
+        for member in cohort.members
+        for row in member.summary
+    )
+    return describe.all([_ID]) | own | describe.all(_SCAN_COLUMNS), rows
 
 
 def _measures(member: Member) -> Iterator[tuple[tuple[str, str, str | None], str]]:

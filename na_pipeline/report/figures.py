@@ -8,7 +8,14 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from na_pipeline.anatomy.labels import NAMED_REGIONS, NOT_BRAIN
+from na_pipeline.anatomy.labels import (
+    CEREBRUM,
+    EYES,
+    NAMED_REGIONS,
+    NOT_BRAIN,
+    VENTRICLES,
+    WHOLE_CEREBELLUM,
+)
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord, subject_records
 from na_pipeline.errors import UsageError
@@ -29,8 +36,15 @@ REGION_COLOURS = {
     "cerebellum": "#3b5bdb",
     "frontal": "#d55e00",
     "temporal": "#b3de69",
+    "vitreous": "#ffffff",
+}
+_COARSE_REGIONS = {
+    "cerebrum": (CEREBRUM, "#e69f00"),
+    "whole_cerebellum": (WHOLE_CEREBELLUM, "#3b5bdb"),
 }
 OUTLINE_COLOUR = "#ff3b5c"
+LABEL_OUTLINE_COLOUR = "#4dd9ff"
+_MAX_CUTS = 5
 _TOP_MMOL_L = 160.0  # fixed, so that reports can be compared; fluid is near 145
 _RESIDUAL_SMOOTHING_MM = 3.0
 _OFF_MIDLINE_MM = np.array([-12.0, 0.0, 8.0])  # from the brain's centre: crosses the ventricles
@@ -141,7 +155,20 @@ class ScanFigures:
             pictures = sodium_scale.paint(cut.sample(sodium)), self._t1w_scale.paint(anatomy)
             for row, pixels in zip(rows, pictures, strict=True):
                 row.append(Tile(cut, pixels).outline(edges, level, OUTLINE_COLOUR))
+                # An image that gave only coarse labels has too little contrast to outline fluid.
+                if self._record.section("Parcellation").get("Coarse") and self._has(naming.LABELS):
+                    labels = cut.sample(self._load(naming.LABELS), nearest=True)
+                    fluid = np.isin(labels, (*VENTRICLES, EYES)).astype(np.float32)
+                    row[-1].outline(ndimage.gaussian_filter(fluid, 1), 0.5, LABEL_OUTLINE_COLOUR)
         return mosaic(rows, sides_known=self._sides_known)
+
+    @cached_property
+    def painted(self) -> dict[str, tuple[tuple[int, ...], str]]:
+        """The labels and the colour of each region that the scan has."""
+        present = np.unique(self._load(naming.LABELS).data)
+        named = {name: (NAMED_REGIONS[name], colour) for name, colour in REGION_COLOURS.items()}
+        regions = _COARSE_REGIONS | named
+        return {name: entry for name, entry in regions.items() if np.isin(entry[0], present).any()}
 
     def regions(self) -> Figure | None:
         """The named regions in colour on the T1w."""
@@ -154,27 +181,33 @@ class ScanFigures:
         for cut in (low, axial, high, coronal, midline):
             grey = self._t1w_scale.paint(cut.sample(self._load(naming.PRIOR)))
             labels, pixels = cut.sample(self._load(naming.LABELS), nearest=True), grey.copy()
-            for name, colour in REGION_COLOURS.items():
-                inside = np.isin(labels, NAMED_REGIONS[name])
+            for numbers, colour in self.painted.values():
+                inside = np.isin(labels, numbers)
                 pixels[inside] = 0.45 * grey[inside] + 0.55 * 255 * np.array(to_rgb(colour))
             row.append(Tile(cut, pixels))
         return mosaic([row], sides_known=self._sides_known)
 
     def calibration(self) -> Figure | None:
-        """The calibration region, outlined on the fullest map, through its largest part."""
+        """The calibration region on the fullest map: its largest part, then those not yet seen."""
         if not self._has(naming.CALIBRATION_MASK):
             return None
         mask = self._load(naming.CALIBRATION_MASK)
         parts = ndimage.label(mask.data)[0]
-        largest = parts == np.bincount(parts[parts > 0]).argmax()
+        sizes = np.bincount(parts[parts > 0])
+        large = np.argsort(-sizes)[: np.count_nonzero(sizes > 0.1 * sizes.max())]
+        cuts = self._cuts(self._centre_of(parts == large[0]))
+        for part in large[1:]:
+            seen = (cut.sample(Volume(parts, mask.affine), nearest=True) for cut in cuts)
+            if len(cuts) < _MAX_CUTS and not any(part in picture for picture in seen):
+                cuts.append(self._cuts(self._centre_of(parts == part))[0])
         shares = Volume(mask.data.astype(np.float32), mask.affine)
         row = [
             Tile(cut, self._sodium_scale.paint(cut.sample(self._best))).outline(
                 cut.sample(shares), 0.5, OUTLINE_COLOUR
             )
-            for cut in self._cuts(self._centre_of(largest))
+            for cut in cuts
         ]
-        return mosaic([row], scales=[self._sodium_scale] * 3, sides_known=self._sides_known)
+        return mosaic([row], scales=[self._sodium_scale] * len(row), sides_known=self._sides_known)
 
     def residual(self) -> Figure | None:
         """The fullest method's residual: axial slices, then three planes through its extreme."""
@@ -259,7 +292,7 @@ def write_maps_png(
     planes: tuple[str, ...] = PLANES,
     t2star: bool = False,
 ) -> None:
-    """Write the T1w beside CR, AGR and AGRdm, for a subject's first finished scan."""
+    """Write the T1w beside each sodium map, for a subject's first finished scan."""
     record = next((r for r in subject_records(output_dir, subject) if r.done), None)
     if record is None:
         raise UsageError(f"{output_dir} holds no finished scan of sub-{subject}.")

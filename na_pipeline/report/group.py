@@ -12,7 +12,6 @@ from na_pipeline.quantify.group import ENTITY_COLUMNS, Analysis, Cohort, read_co
 from na_pipeline.quantify.group_tables import write_group_tables
 from na_pipeline.report import group_plots
 from na_pipeline.report.page import as_text, embed, plain_style, write_page
-from na_pipeline.settings import METHODS
 
 _DEFAULT_COLUMN = "group"
 _MAX_PLOTTED_ANALYSES = 6
@@ -102,7 +101,7 @@ def _view(cohort: Cohort, analysis: Analysis, column: str | None, *, plot: bool)
     view: dict[str, Any] = {
         "analysis": analysis,
         "measures": measures,
-        "methods": [method for method in METHODS if any(method in m.values for m in measures)],
+        "methods": group_plots.methods_of(measures),
         "by_method": embed(group_plots.by_method(measures)) if measures and plot else None,
         "by_column": None,
         "levels": None,

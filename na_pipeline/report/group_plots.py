@@ -10,18 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from na_pipeline.anatomy.labels import NAMED_REGIONS
 from na_pipeline.bids.naming import natural_key
 from na_pipeline.bids.tables import MISSING, number
 from na_pipeline.quantify.group import LONG_ONLY, Analysis
-from na_pipeline.report.page import METHOD_COLOURS, label
-from na_pipeline.settings import METHODS
+from na_pipeline.quantify.group_summary import RATIOS
+from na_pipeline.report.page import METHOD_COLOURS, RECOMMENDED, label, main_regions
+from na_pipeline.settings import RECONSTRUCTIONS
 
 MAX_LEVELS = 8
 OTHER = "(all others)"
 _PER_ROW = 5
 _MAX_LABEL_LENGTH = 24
-_MAIN_REGIONS = ("cortical_gm", "wm")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +29,19 @@ class Measure:
 
     title: str
     values: dict[str, np.ndarray]
+    bases: tuple[str, ...] = ()
+
+    @property
+    def best(self) -> str:
+        """The last of its keys: the recommended value if it has one, else the fullest method."""
+        return next(reversed(self.values))
 
 
 def measures(analysis: Analysis) -> list[Measure]:
     """Return what can be compared between an analysis's scans: never arbitrary units."""
-    members = analysis.members
+    members, coarse = analysis.members, analysis.recipe["CoarseLabels"]
+    regions = [r for r in main_regions(coarse) if r != "vitreous"]
+    few = ("whole_brain",) if coarse else ("cortical_gm", "wm")
     ratios = dict.fromkeys(c for m in members for row in m.ratios[:1] for c in row)
     columns = dict.fromkeys(c for m in members for row in m.stats[:1] for c in row)
     wanted: list[tuple[str, str | None, str]] = [
@@ -44,16 +51,27 @@ def measures(analysis: Analysis) -> list[Measure]:
         if column in LONG_ONLY or not (analysis.calibrated or column == "t2star_ms"):
             continue
         if column == "mean":
-            regions = [region for region in NAMED_REGIONS if region != "vitreous"]
             wanted += [(f"{label(region)} (mmol/L)", region, column) for region in regions]
         else:
-            wanted += [(f"{label(r)}: {label(column)}", r, column) for r in _MAIN_REGIONS]
+            wanted += [(f"{label(r)}: {label(column)}", r, column) for r in few]
     found = []
     for title, region, column in wanted:
-        arrays = {m: np.array([s.value(m, region, column) for s in members]) for m in METHODS}
+        arrays = {
+            m: np.array([s.value(m, region, column) for s in members]) for m in RECONSTRUCTIONS
+        }
+        bases: list[str] = []
+        if column in ("mean", *RATIOS):
+            rows = (member.recommended.get(region or column, {}) for member in members)
+            arrays[RECOMMENDED] = np.array([number(row.get("value", MISSING)) for row in rows])
+            bases = analysis.bases(region or column)
         if values := {m: array for m, array in arrays.items() if np.isfinite(array).any()}:
-            found.append(Measure(title, values))
+            found.append(Measure(title, values, tuple(bases)))
     return found
+
+
+def methods_of(measures: list[Measure]) -> list[str]:
+    """Return the methods that give any value, from the plainest to the recommended values."""
+    return [name for name in METHOD_COLOURS if any(name in m.values for m in measures)]
 
 
 def levels(cells: list[str]) -> dict[str, np.ndarray] | None:
@@ -100,7 +118,7 @@ def by_column(measures: list[Measure], column: str, cells: list[str]) -> Figure:
                 _strip(axes, x, 0.85 * width, values[inside], METHOD_COLOURS[method])
         if groups:
             _name_places(axes, [_printable(name) for name in groups])
-    methods = [method for method in METHODS if any(method in m.values for m in measures)]
+    methods = methods_of(measures)
     keys = [Line2D([], [], marker="o", linestyle="", color=METHOD_COLOURS[m]) for m in methods]
     figure.legend(keys, methods, loc="upper left", ncols=len(methods), frameon=False)
     figure.tight_layout(rect=(0, 0, 1, 1 - 0.35 / figure.get_figheight()))

@@ -6,6 +6,7 @@ from typing import Any
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord
 from na_pipeline.report.page import as_text
+from na_pipeline.settings import SCANNER
 
 REFERENCES = {
     "method": "Schramm G, Filipovic M, Qian Y, Alivar A, Lui YW, Nuyts J, Boada F. Resolution "
@@ -40,6 +41,7 @@ _BACKENDS = {
     "synthseg": "SynthSeg",
     "builtin": "the pipeline's own segmenter, which uses the probabilistic atlas of SAMSEG",
 }
+_SCANNER_IMAGE = "the scanner's image"
 _REFERENCE_REGIONS = {"vitreous": "vitreous humour", "ventricles": "lateral ventricles"}
 
 
@@ -81,9 +83,10 @@ def _overview(record: ScanRecord, methods: Methods) -> None:
         times = acquisition["EchoTimesMs"]
         echoes = "One echo" if len(times) == 1 else f"The {len(times)} echoes"
         grid, fov = (" x ".join(map(as_text, acquisition[k])) for k in ("Grid", "FieldOfViewMm"))
+        done = "resampled to" if record.from_images else "reconstructed on"
         say(
             f"{echoes} (TE {as_text(times)} ms) {'was' if len(times) == 1 else 'were'} "
-            f"reconstructed on a grid of {grid} voxels over {fov} mm."
+            f"{done} a grid of {grid} voxels over {fov} mm."
         )
     # Optional corrections describe themselves, so that this paragraph cannot fall behind them.
     runs = [run.get("Details", {}) for run in record.section("Reconstructions").values()]
@@ -105,8 +108,9 @@ def _reconstructions(record: ScanRecord, methods: Methods) -> None:
             f"image gradient (β = {used('CR', 'BetaCr')})."
         )
     if record.section("Registration"):
+        plain = _SCANNER_IMAGE if record.from_images else "CR"
         say(
-            "The T1-weighted image was registered rigidly to CR by mutual information, using "
+            f"The T1-weighted image was registered rigidly to {plain} by mutual information, using "
             f"SimpleITK {cite('simpleitk')}."
         )
     if "AGR" in runs:
@@ -147,9 +151,10 @@ def _calibration(record: ScanRecord, methods: Methods) -> None:
     details = record.section("Calibration")
     reference, known = details.get("Reference"), as_text(details.get("Concentration"))
     measured_on = details.get("Method", record.methods[-1])
+    measured_on = _SCANNER_IMAGE if measured_on == SCANNER else measured_on
     if record.units != "mmol/L":
         sentence = "The maps were not calibrated and are in arbitrary units."
-    elif reference == "phantom":
+    elif reference in ("phantom", "tubes"):
         sentence = (
             f"All maps were scaled to mmol/L by a linear fit of {measured_on} to reference tubes "
             f"of {known} mmol/L."

@@ -14,10 +14,18 @@ from matplotlib import rc_context, rcdefaults, rcParams
 from matplotlib.figure import Figure
 
 from na_pipeline._version import __version__
+from na_pipeline.anatomy.labels import CEREBRUM, NAMED_REGIONS, WHOLE_CEREBELLUM, label_name
 from na_pipeline.bids import tables
 from na_pipeline.files import write_text
 
-METHOD_COLOURS = {"scanner": "#7a7f87", "CR": "#7a7f87", "AGR": "#0072b2", "AGRdm": "#d55e00"}
+RECOMMENDED = "recommended"
+METHOD_COLOURS = {
+    "scanner": "#7a7f87",
+    "CR": "#7a7f87",
+    "AGR": "#0072b2",
+    "AGRdm": "#d55e00",
+    RECOMMENDED: "#009e73",
+}
 _MAX_LISTED = 16
 _SVG_METADATA = ("Creator", "Date", "Format", "Type")
 _LABELS = {
@@ -30,6 +38,7 @@ _LABELS = {
     "Backend": "Source of the labels",
     "cortical_gm": "Cortical grey matter",
     "wm": "White matter",
+    "Images": "Sodium images",
 }
 
 
@@ -78,7 +87,13 @@ def _data_uri(kind: str, file: io.BytesIO) -> str:
 
 def label(key: str) -> str:
     """Return a key, a column or a named region in words."""
-    return _LABELS.get(key) or tables.label(key)
+    return _LABELS.get(key) or tables.label(key.replace("-", "_"))
+
+
+def main_regions(coarse: bool) -> list[str]:
+    """Return the regions that pages show unfolded."""
+    large = map(label_name, (*CEREBRUM, *WHOLE_CEREBELLUM)) if coarse else ()
+    return ["whole_brain", *large, *NAMED_REGIONS]
 
 
 def facts(details: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -106,9 +121,9 @@ def as_text(value: Any) -> str:
     return tables.MISSING if value is None else str(value)
 
 
-def rounded(text: str) -> str:
-    """Shorten a number in a table's cell to three digits, and pass other text."""
+def rounded(text: str, digits: int = 3) -> str:
+    """Shorten a number in a table's cell to a few digits, and pass other text."""
     value = tables.number(text)
     if np.isnan(value):
         return text
-    return f"{value:.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+    return f"{value:.0f}" if abs(value) >= 10 ** (digits - 1) - 0.05 else f"{value:#.{digits}g}"

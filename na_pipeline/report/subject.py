@@ -3,14 +3,15 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from na_pipeline.anatomy.labels import NAMED_REGIONS
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
-from na_pipeline.bids.tables import MISSING, Row, read_rows
+from na_pipeline.bids.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.quantify.group_summary import RATIOS
 from na_pipeline.report import methods
-from na_pipeline.report.figures import REGION_COLOURS, ScanFigures
-from na_pipeline.report.page import embed, embed_slices, plain_style, write_page
+from na_pipeline.report.figures import ScanFigures
+from na_pipeline.report.page import embed, embed_slices, main_regions, plain_style, write_page
+from na_pipeline.report.tubes import tube_line
 
 _SLICES = ("registration", "maps", "regions", "calibration", "field_map", "residual")
 _SAID_ONCE = ("region", "method", "units", "parcellation")  # in headings, not in every row
@@ -22,11 +23,17 @@ class _ScanView:
 
     record: ScanRecord
     figures: dict[str, str] = field(default_factory=dict)
+    legend: dict[str, str] = field(default_factory=dict)
+    summary: list[Row] = field(default_factory=list)
     regions: dict[str, list[Row]] = field(default_factory=dict)
     columns: list[str] = field(default_factory=list)
     ratios: list[Row] = field(default_factory=list)
     ratio_columns: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+
+    @property
+    def main_regions(self) -> list[str]:
+        return main_regions(bool(self.record.section("Parcellation").get("Coarse")))
 
     @property
     def paragraph(self) -> methods.Methods:
@@ -49,8 +56,6 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
             "subject.html",
             subject=subject,
             scans=[_view(record) for record in subject_records(output_dir, subject)],
-            named_regions=NAMED_REGIONS,
-            region_colours=REGION_COLOURS,
         )
 
 
@@ -69,6 +74,18 @@ def _view(record: ScanRecord) -> _ScanView:
                 f"{Path(error.source).name} is missing or damaged, so figures are left out. "
                 "Run the participant level again for this subject."
             )
+    if "regions" in view.figures:
+        view.legend = {name: colour for name, (_, colour) in figures.painted.items()}
+    if line := tube_line(record.section("Calibration")):
+        view.figures["tube_line"] = embed(line)
+    if naming.SUMMARY in record.products:
+        try:
+            rows = read_rows(record.files.path(naming.SUMMARY), list(SUMMARY_COLUMNS))
+        except InputError as error:
+            view.problems.append(str(error))
+        else:
+            known = {row["region"]: row for row in rows if row["value"] != MISSING}
+            view.summary = [known[name] for name in (*view.main_regions, *RATIOS) if name in known]
     if naming.STATS in record.products:
         try:
             stats = read_rows(record.files.path(naming.STATS), ("method", "region"))
@@ -78,7 +95,11 @@ def _view(record: ScanRecord) -> _ScanView:
         else:
             view.columns, view.ratio_columns = _filled(stats), _filled(view.ratios)
             for row in stats:
-                view.regions.setdefault(row["region"], []).append(row)
+                if row.get("mean") != MISSING:
+                    view.regions.setdefault(row["region"], []).append(row)
+            view.regions = {
+                n: view.regions[n] for n in view.main_regions if n in view.regions
+            } | view.regions
     view.problems = list(dict.fromkeys(view.problems))
     return view
 

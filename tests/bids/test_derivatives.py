@@ -15,9 +15,18 @@ import SimpleITK as sitk
 from na_pipeline.bids.derivatives import is_current, write_dataset_files, write_failure, write_scan
 from na_pipeline.bids.record import subject_records
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.report.group import run_group
 from na_pipeline.report.subject import write_subject_report
-from tests.results import T1W_SHIFT_MM, VENTRICLE_MM, make_results, make_scan
+from tests.results import (
+    FLOOR,
+    T1W_SHIFT_MM,
+    VENTRICLE_MM,
+    as_images,
+    make_results,
+    make_scan,
+    with_summary,
+)
 from tests.validator import validator_errors
 
 RAW = Path("/data/raw")
@@ -50,6 +59,7 @@ def study(tmp_path_factory, results):
     write_scan(folder, make_scan(RAW, "04"), make_results(methods=("AGRdm",)))
     write_scan(folder, make_scan(RAW, "05"), results)
     write_failure(folder, make_scan(RAW, "05"), "The file is cut short.")
+    write_scan(folder, make_scan(RAW, "06", images=True), with_summary(as_images(results)))
     write_subject_report(folder, "05")
     run_group(folder, None)
     return folder
@@ -105,6 +115,39 @@ def test_the_map_on_the_t1w_and_the_transform_follow_the_registration(study):
     assert transform.TransformPoint((0, 0, 0)) == pytest.approx(-T1W_SHIFT_MM * (-1, -1, 1))
 
 
+def test_the_scanners_images_are_written_with_their_floor_whatever_the_methods(tmp_path):
+    scan, results = make_scan(RAW, images=True), as_images(make_results(methods=("AGRdm",)))
+    write_scan(tmp_path, scan, replace(results, decay=DecaySettings(t2star_fluid_ms=48)))
+    for name, value in (("TSCmap", 0.8 * 145), ("echo-2_signal", 0.4 * 145)):
+        path = tmp_path / f"{PREFIX}rec-scanner_{name}.nii.gz"
+        assert value_at(path, VENTRICLE_MM) == pytest.approx(value + FLOOR, 1e-5)
+    assert not [n for n in products(tmp_path) if re.search("CR|scanner_residual|target", n)]
+    (record,) = subject_records(tmp_path, "01")
+    inputs, settings = record.section("Inputs"), record.section("Settings")
+    assert (record.methods, inputs["KSpace"]) == (["scanner", "AGRdm"], [])
+    assert (settings["T2StarFluidMs"], settings.get("BetaCr")) == (48, None)
+    sidecar = json.loads((tmp_path / f"{PREFIX}rec-AGRdm_TSCmap.json").read_text())
+    assert (sidecar["Input"], sidecar["Assumed"]) == ("image", ["a Hamming filter"])
+    assert sidecar["Sources"][:2] == inputs["Images"]
+
+
+def test_the_summary_is_described_and_goes_with_the_run_that_wrote_it(tmp_path, results):
+    write_scan(tmp_path, SCAN, with_summary(as_images(results)))
+    table = pd.read_csv(tmp_path / f"{PREFIX}summary.tsv", sep="\t", index_col="region")
+    assert list(table.loc["wm"]) == [40, 2, "mmol/L", "tissue model"]
+    sidecar = json.loads((tmp_path / f"{PREFIX}summary.json").read_text())
+    assert "standard uncertainty" in sidecar["se"]["Description"]
+    (tmp_path / f"{PREFIX}record.json").unlink()  # as after a killed job
+    write_scan(tmp_path, SCAN, results)
+    assert products(tmp_path) == FULL
+
+
+def test_a_failed_image_scan_is_no_placeholder(tmp_path, results):
+    write_failure(tmp_path, make_scan(RAW, images=True), "It is 2D.")
+    write_scan(tmp_path, make_scan(RAW, run="2"), results)
+    assert sorted(record.done for record in subject_records(tmp_path, "01")) == [False, True]
+
+
 def test_the_field_map_is_written_in_hertz(study):
     (path,) = study.glob("sub-*/**/*_fieldmap.nii.gz")
     assert path.name == "sub-02_ses-a_acq-23Na_run-1_desc-preproc_fieldmap.nii.gz"
@@ -130,7 +173,7 @@ def test_the_example_in_the_docs_runs(study, monkeypatch):
     assert names["tsc"].filename == "sub-01_acq-23Na_rec-AGRdm_TSCmap.nii.gz"
     assert (names["units"], names["image"].shape) == ("mmol/L", (24, 24, 24))
     assert names["stats"].loc[("AGRdm", "wm"), "median"] == pytest.approx(40)
-    assert list(names["group"].participant_id.unique()) == ["sub-01", "sub-02", "sub-04"]
+    assert list(names["group"].participant_id.unique()) == ["sub-01", "sub-02", "sub-04", "sub-06"]
     assert len(names["layout"].get(subject="05", suffix="TSCmap")) == 0
 
 

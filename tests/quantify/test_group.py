@@ -13,7 +13,7 @@ from na_pipeline.quantify.group import read_cohort
 from na_pipeline.quantify.group_quality import MAX_Z, assess, robust_z
 from na_pipeline.quantify.group_tables import write_group_tables
 from tests.cohort import Cohort
-from tests.results import make_results, make_scan
+from tests.results import as_images, make_results, make_scan, with_coarse_labels, with_summary
 
 
 @pytest.fixture(scope="module")
@@ -127,6 +127,42 @@ def test_scans_made_differently_are_kept_apart(cohort, change, difference):
         assert list(tables[name].groupby("participant_id").analysis.first()) == ["2", "1", "1"]
     dictionary = json.loads((cohort.out / "group_stats.json").read_text())
     assert ("Units" in dictionary["mean"]) == (difference != "Units")
+
+
+def test_the_summary_stacks_recommended_values_and_makes_those_of_older_scans(cohort):
+    write_scan(cohort.out, make_scan(cohort.raw), with_summary(make_results()))
+    corrected = {STATS: {"mean_pvc": "41", "mean_pvc_se": "2"}, RATIOS: {"gm_wm_pvc": "1.49"}}
+    cohort.add("02", cells=corrected, record={"Quality": "check"})
+    cohort.add("03")
+    tables, warnings = run(cohort)
+    table = tables["summary"]
+    assert " ".join(table.columns[:7]) == "participant_id region value se units basis quality"
+    wm, plain = table[table.region == "wm"], tables["wide"].iloc[2]
+    assert list(wm.value) == ["40", "41", plain.AGRdm_wm_mean]
+    assert (list(wm.se), list(wm.quality)) == (["2", "2", "n/a"], ["n/a", "check", "n/a"])
+    assert [basis.split(",")[0] for basis in wm.basis] == [
+        *("tissue model", "mean_pvc of stats.tsv", "AGRdm mean of stats.tsv")
+    ]
+    assert list(table[table.region == "gm_wm"].value) == ["1.5", "1.49", plain.AGRdm_gm_wm]
+    assert "not all obtained in the same way" in warnings
+
+
+def test_images_kspace_and_coarse_labels_are_kept_apart(cohort):
+    cohort.add("01")
+    images = as_images(make_results())
+    write_scan(cohort.out, make_scan(cohort.raw, "02", images=True), images)
+    write_scan(cohort.out, make_scan(cohort.raw, "03", images=True), with_coarse_labels(images))
+    for run_id in ({}, {"run": "2"}):
+        path = make_scan(cohort.raw, "02", images=True, **run_id).files[0].path
+        path.parent.mkdir(parents=True, exist_ok=True), path.touch()
+    tables, warnings = run(cohort)
+    assert "2 of the 3 scans come from the scanner's images" in warnings
+    assert "no longer holds" not in warnings
+    assert list(tables["missing"].scan_id) == ["sub-02_acq-23Na_run-2"]
+    wide = tables["wide"]
+    assert wide.analysis.nunique() == 3
+    assert list(wide.scanner_wm_mean != "n/a") == [False, True, False]
+    assert list(tables["quality"].AGRdm_whole_brain_mean != "n/a") == [False, False, True]
 
 
 def test_differing_protocols_are_pointed_out(cohort):

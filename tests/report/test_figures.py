@@ -76,6 +76,15 @@ def test_the_residual_figure_cuts_through_a_small_lesion(tmp_path):
     assert [t for t in texts if " = " in t][-3:] == ["z = 17 mm", "y = -25 mm", "x = 25 mm"]
 
 
+def test_every_tube_is_outlined_even_at_another_height(tmp_path):
+    results, mask = make_results(), np.zeros((24, 24, 24), np.float32)
+    mask[1:5, 1:5, 2:7] = mask[19:22, 19:22, 17:20] = 1
+    calibration = replace(results.calibration, mask=Volume(mask, results.affine))
+    (axes,) = figures(tmp_path, replace(results, calibration=calibration)).calibration().axes
+    assert [text.get_text() for text in axes.texts if " = " in text.get_text()][-1] == "z = 50 mm"
+    assert [len(lines.get_segments()) for lines in axes.collections] == [1, 1, 1, 1]
+
+
 def test_the_picture_shows_the_methods_on_one_scale(tmp_path):
     with pytest.raises(UsageError, match="no finished scan"):
         write_maps_png(tmp_path, "01", tmp_path / "maps.png")

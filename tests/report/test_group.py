@@ -5,12 +5,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
+from na_pipeline.bids.derivatives import write_scan
 from na_pipeline.bids.naming import STATS
 from na_pipeline.errors import UsageError
 from na_pipeline.quantify.group import read_cohort
 from na_pipeline.report import group_plots
 from na_pipeline.report.group import run_group
 from tests.cohort import Cohort
+from tests.results import as_images, make_results, make_scan, with_summary
 
 NASTY = ["<script>1</script>", r"$\bad{$", "=1+1", "患者\x07"]
 
@@ -45,6 +47,19 @@ def test_the_group_report_in_a_browser(cohort, open_report):
     plot = base64.b64decode(page.locator("img").last.get_attribute("src").partition(",")[2])
     labels = set(ElementTree.fromstring(plot).itertext())
     assert {column, *NASTY[:3], "患者 "} <= labels
+
+
+def test_the_page_compares_groups_by_the_recommended_values(cohort, open_report):
+    results = as_images(make_results(echoes=1))
+    for subject, gain in (("01", 1), ("02", 1.1)):
+        scan = make_scan(cohort.raw, subject, images=True)
+        write_scan(cohort.out, scan, with_summary(results, gain=gain))
+    cohort.list_participants(("participant_id", "group"), ("sub-01", "a"), ("sub-02", "b"))
+    page = open_report(run_group(cohort.out, cohort.raw).report)
+    first, by_method, by_group = page.locator("tr:has-text('White matter (mmol/L)')").all()
+    assert first.locator("td").all_inner_texts()[1:] == ["42.0 ± 2.8 (2)", "tissue model"]
+    assert by_method.locator("td.number").count() == 3  # the scanner's, AGR and the recommended
+    assert by_group.locator("td").all_inner_texts()[1:] == ["recommended", "40.0 (1)", "44.0 (1)"]
 
 
 def test_the_derivatives_are_enough(cohort):

@@ -1,3 +1,4 @@
+import re
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
@@ -13,7 +14,7 @@ from na_pipeline.quantify.calibration import Calibration
 from na_pipeline.report.methods import describe
 from na_pipeline.report.page import facts
 from na_pipeline.report.subject import write_subject_report
-from tests.results import make_results, make_scan
+from tests.results import as_images, make_results, make_scan, with_coarse_labels, with_summary
 
 RAW = Path("/data/raw")
 MARKUP = '<img src="x" onerror="alert(1)"> {{ 7 * 7 }}'
@@ -44,6 +45,45 @@ def test_the_report_of_a_subject_in_a_browser(tmp_path, open_report):
     assert table.locator("thead th").all_inner_texts()[-2:] == ["T2* (ms)", "Mean PVC"]
     row = table.locator("tbody:has-text('White matter') tr").last.locator("td").all_inner_texts()
     assert (row[0], row[2], row[-2:]) == ("AGRdm", "40.0", ["8.00", "58.0"])
+
+
+def test_an_image_scan_starts_with_its_values_and_claims_nothing_of_kspace(tmp_path, open_report):
+    results = with_summary(as_images(make_results(echoes=1)), basis=MARKUP)
+    tubes = {"Reference": "tubes", "Concentration": [40, 80], "FittedConcentration": [41, 79]}
+    calibration = replace(results.calibration, details=tubes | {"Factor": 50.0})
+    write_scan(tmp_path, make_scan(RAW, images=True), replace(results, calibration=calibration))
+
+    page = open_report(write_subject_report(tmp_path, "01"))
+
+    assert page.locator("h3").first.inner_text() == "Recommended values"
+    rows = page.locator("table").first.locator("tbody tr")
+    assert [row.locator("th, td").all_inner_texts() for row in rows.all()] == [
+        ["Whole brain", "52.0 ± 2.6", "mmol/L", MARKUP],
+        ["Cortical grey matter", "60.0 ± 3.0", "mmol/L", MARKUP],
+        ["White matter", "40.0 ± 2.0", "mmol/L", MARKUP],
+        ["GM/WM", "1.50", "", MARKUP],
+    ]
+    assert page.locator("img[alt*=tubes]").count() == 1
+    assert page.locator("li:text-is('a Hamming filter')").count() == 1
+    assert "reference tubes of 40, 80" in page.locator(".methods").inner_text()
+    assert not re.search(r"\bCR\b|Raw data|conventional", page.locator("main").inner_text())
+
+
+def test_the_scanners_image_alone_has_no_convergence_or_residual(tmp_path):
+    scan = make_scan(RAW, images=True, t1w=False)
+    write_scan(tmp_path, scan, as_images(make_results(t1w=False)))
+    html = write_subject_report(tmp_path, "01").read_text()
+    assert html.count("<img") == 1
+    assert not re.search(">Convergence|>Residual", html)
+
+
+def test_coarse_labels_show_the_regions_that_they_have(tmp_path, open_report):
+    write_scan(tmp_path, make_scan(RAW), with_coarse_labels(make_results()))
+    page = open_report(write_subject_report(tmp_path, "01"))
+    assert page.locator(".key").all_inner_texts() == ["Cerebrum", "Brainstem", "Ventricles"]
+    regions = page.locator("table").first.locator("tbody th").all_inner_texts()
+    assert regions == ["Whole brain", "Left cerebrum", "Brainstem", "Ventricles"]
+    assert page.locator("h4:text-is('Ratios')").count() == 0
 
 
 def test_a_failed_registration_is_shown_without_tables_or_methods(tmp_path):
