@@ -133,7 +133,7 @@ def with_tubes(phantom: Phantom) -> Phantom:
     room = _steps(tissues, _SURVEY_MM) * math.ceil((2 * TUBE_RADIUS_MM + _TUBE_GAP_MM) / _SURVEY_MM)
     codes = np.pad(tissues.data, np.column_stack([room, room]))
     affine = tissues.affine @ from_matvec(np.eye(3), -room)
-    indices = np.indices(codes.shape, np.float32, sparse=True)
+    indices = np.ix_(*(np.arange(n, dtype=np.float32) for n in codes.shape))
     x, y, z = (
         sum(float(step) * index for step, index in zip(row[:3], indices, strict=True))
         + float(row[3] - middle)
