@@ -18,7 +18,7 @@ from na_pipeline.volume import Volume
 NIFTI_EXTENSIONS = (".nii.gz", ".nii")
 _RECONVERT = "Convert it from DICOM again, with 'na-tools import' or dcm2niix."
 _SAME_PLACE_MM = 0.5
-_MIN_SLICES = 8
+MIN_SLICES = 8
 # As BIDS, dcm2niix's file names and DICOM's ImageType call them.
 _PARTS = {
     "phase": ("phase", "ph", "p"),
@@ -55,7 +55,7 @@ def load_nifti(path: Path, warnings: list[str]) -> Volume:
     with reading(path, "a NIfTI image"):
         image: Any = nib.load(path)
         shape = (*image.shape, 1, 1)[:3]
-        if min(shape) < _MIN_SLICES:
+        if min(shape) < MIN_SLICES:
             cause = f"is 2D or a thin slab, of {' x '.join(map(str, shape))} voxels"
             raise InputError(path, cause, "Give a 3D image of the whole head.")
         if sum(n > 1 for n in image.shape[3:]) > 1:
@@ -65,7 +65,7 @@ def load_nifti(path: Path, warnings: list[str]) -> Volume:
         if kind not in "uifc":
             raise InputError(path, "holds colours", "Give the scanner's grey-value image.")
         affine = _affine(path, image.header, shape, warnings)
-        data = np.array(image.dataobj, "c8" if kind == "c" else "f4").reshape(*shape, -1)
+        data = np.asarray(image.dataobj).astype("c8" if kind == "c" else "f4").reshape(*shape, -1)
     if (missing := ~np.isfinite(data)).any():
         data[missing] = 0
         warnings.append(f"{missing.sum()} voxels of {path.name} are not numbers; they count as 0.")

@@ -29,9 +29,9 @@ def nucleus_clues(path: Path, metadata: dict[str, Any]) -> dict[str, str]:
     clues: dict[str, str] = {}
     if stated := metadata.get("ResonantNucleus") or metadata.get("ImagedNucleus"):
         clues[nucleus_name(stated)] = "its ResonantNucleus"
-    if mhz := _positive(metadata.get("ImagingFrequency")):
+    if mhz := positive_number(metadata.get("ImagingFrequency")):
         mhz = mhz / 1e6 if mhz > 1e6 else mhz
-        tesla = _positive(metadata.get("MagneticFieldStrength"))
+        tesla = positive_number(metadata.get("MagneticFieldStrength"))
         fitting = (
             name
             for name, (low, high) in _MHZ_PER_TESLA.items()
@@ -55,12 +55,14 @@ def require_sodium(path: Path, metadata: dict[str, Any]) -> tuple[str, ...]:
         raise InputError(
             path,
             f"is not a sodium image: {clues[other]} means {other}{despite}",
-            "Give the sodium image, or correct the name or sidecar if this is one.",
+            "Give the sodium image; if this is one, correct its name or sidecar (for na-tools: "
+            "--nucleus 23Na).",
         )
     return () if clues else (f"Nothing gives the nucleus of {path.name}; it was taken as 23Na.",)
 
 
-def _positive(value: object) -> float | None:
+def positive_number(value: object) -> float | None:
+    """Return a sidecar's value if it is a positive number, even one in quotes or brackets."""
     try:
         number = float(str(value[0] if isinstance(value, list) and value else value))
     except ValueError:
