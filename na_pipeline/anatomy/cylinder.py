@@ -40,10 +40,15 @@ class Cylinder:
         """Two unit vectors at right angles to the axis and each other."""
         return np.linalg.svd(self.axis[None])[2][1:]
 
+    @property
+    def peak(self) -> float:
+        """The brightness that blur leaves on the axis."""
+        return float(-self.signal * np.expm1(-((self.radius_mm / self.blur_mm) ** 2) / 2))
+
     def _coordinates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the place along the axis, and the distance from it plus what a cone takes."""
         offsets = points - self.centre_mm
-        along = offsets @ self.axis
+        along = np.einsum("...i,i", offsets, self.axis)
         off = np.sqrt(np.maximum(np.einsum("...i,...i", offsets, offsets) - along**2, 0))
         (start, stop), (first, last) = self.ends_mm, self.tips_mm
         cone = np.clip(start + first - along, 0, first) + np.clip(along - stop + last, 0, last)
@@ -89,7 +94,7 @@ class Cylinder:
         def misfit(p: np.ndarray) -> np.ndarray:
             error = (tube(p).image(points) - values) / level
             # Whatever lies nearby adds signal, so an excess counts for less than a lack.
-            return np.where(error < 0, error / np.sqrt(1 - error / 0.15), error)
+            return error / np.sqrt(1 - np.minimum(error, 0) / 0.15)
 
         start, low, high = np.transpose(
             [
@@ -103,6 +108,6 @@ class Cylinder:
             ]
         )
         found = optimize.least_squares(
-            misfit, np.clip(start, low, high), bounds=(low, high), ftol=2e-3, max_nfev=15
+            misfit, np.clip(start, low, high), bounds=(low, high), ftol=2e-3, max_nfev=10
         )
         return tube(found.x)

@@ -4,7 +4,7 @@ Ridges of the image that face open air are the candidates. Each is fitted with a
 and kept if it has the size of a tube and a wall all around.
 """
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -21,17 +21,22 @@ from na_pipeline.anatomy.resampling import (
 from na_pipeline.volume import Volume
 
 DIAMETER_MM = (10.0, 40.0)
-MIN_LENGTH_MM = 32.0  # longer than an eye
-MIN_LENGTH_TO_DIAMETER = 1.4
+MIN_LENGTH_MM = 30.0  # longer than an eye
+MIN_LENGTH_TO_DIAMETER = 1.3
 MIN_SIGNAL = 0.2  # of the head's median
 MIN_OPEN = 0.2  # of the directions around the axis; the middle tube of a row has a third
-MIN_WALLED = 0.85
-MAX_MISFIT = 0.2  # of the tube's signal
+MIN_WALLED = 0.75
+MAX_MISFIT = 0.33  # of the tube's peak; bottles have necks, and off-resonance ripples them
+MAX_BLUR_MM = 6.5  # what fits only with more has no wall
 LABEL_SPACING_MM = 1.0
 _SEARCH_SPACING_MM = 2.5
 _RIDGE_SCALES_MM = (4.0, 6.5, 10.0)
 _MAX_DEPTH_MM = 30.0  # below the outline of head and tubes together
-_MAX_FITS = 40
+_MIN_ROUNDNESS = 0.35  # the lesser bend across a ridge over the greater; the scalp is a sheet
+_MIN_RIDGE = 0.1  # a lone cylinder bends by about 0.3 of its signal at its best scale
+_FIT_MARGIN_MM = 7.0
+_MIN_VOXELS, _MAX_VOXELS = 50, 6000
+_MAX_FITS = 24  # in one round
 _ANGLES = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 
 
@@ -99,20 +104,21 @@ class _Search:
 
     def run(self) -> list[Cylinder]:
         tubes: list[Cylinder] = []
-        fits = 0
         # A dim tube may show only once its bright neighbour has been taken away.
         for _ in range(3):
-            tried, known = list(tubes), len(tubes)
-            for start in self._candidates():
-                if fits >= _MAX_FITS or any(t.depth_mm(start.centre_mm) > -2 for t in tried):
+            known = len(tubes)
+            tried: list[Cylinder] = []
+            for ridge in self._ridges(beside=tubes):
+                if any(tube.depth_mm(ridge.centre_mm) > -2 for tube in tubes + tried):
                     continue
-                tube, misfit = self._fit(self._fit(start)[0])
-                fits += 1
+                if len(tried) >= _MAX_FITS or (start := self._first_guess(ridge)) is None:
+                    continue
+                tube, misfit = self._fit(start)
                 apart = all(other.depth_mm(tube.centre_mm) < 0 for other in tubes)
                 if apart and misfit < MAX_MISFIT and self._is_tube(tube):
                     tubes.append(tube)
                     self._add(tube, -1)
-                tried.append(tube)
+                tried.append(start)
             if len(tubes) == known:
                 break
             for number, tube in enumerate(tubes):
@@ -121,47 +127,59 @@ class _Search:
                 self._add(tubes[number], -1)
         return tubes
 
+    def _near(self, tube: Cylinder, margin_mm: float) -> tuple[np.ndarray, ...]:
+        """Return the indices of the voxels in a tube and within a margin of it."""
+        box = _box(tube, margin_mm, self.rest)
+        found = np.nonzero(tube.depth_mm(self.points[box]) > -margin_mm)
+        return tuple(index + side.start for index, side in zip(found, box, strict=True))
+
     def _add(self, tube: Cylinder, sign: int) -> None:
-        near = tube.depth_mm(self.points) > -4 * tube.blur_mm
+        near = self._near(tube, 3 * tube.blur_mm)
         self.rest.data[near] += sign * tube.image(self.points[near])
 
     def _smooth(self, width_mm: float) -> np.ndarray:
         return ndimage.gaussian_filter(self.rest.data, width_mm / self.rest.spacing_mm)
 
-    def _candidates(self) -> Iterator[Cylinder]:
-        """Yield a first guess for each ridge that faces open air, the strongest first."""
-        spacing, seen = self.rest.spacing_mm, Volume(self._smooth(2.0), self.rest.affine)
-        where = self.shallow & (seen.data > 0.7 * MIN_SIGNAL * self.tissue)
-        ridges = []
+    def _ridges(self, beside: list[Cylinder]) -> list[Cylinder]:
+        """Return the round ridges, the strongest first; if tubes are given, only those nearby."""
+        spacing, seen = self.rest.spacing_mm, self._smooth(2.0)
+        where = np.full(seen.shape, not beside)
+        for tube in beside:
+            where[self._near(tube, DIAMETER_MM[1])] = True
+        where &= self.shallow & (seen > 0.7 * MIN_SIGNAL * self.tissue)
+        directions, ridges = self.rest.affine[:3, :3] / spacing, []
         for scale in _RIDGE_SCALES_MM:
             slopes = np.gradient(self._smooth(scale), *spacing)
             hessian = np.array([[g[where] for g in np.gradient(s, *spacing)] for s in slopes]).T
-            bends = np.linalg.eigvalsh(hessian * scale**2)
+            bends = -np.linalg.eigvalsh(hessian * scale**2)
             strength = np.zeros(where.shape)
-            strength[where] = -bends[:, 1] - 0.5 * np.abs(bends[:, 2])
-            peaks = (strength == ndimage.maximum_filter(strength, 3)) & (
-                strength > 0.08 * seen.data
-            )
-            axes = np.linalg.eigh(hessian[peaks[where]])[1][..., 2]
-            axes = axes @ (self.rest.affine[:3, :3] / spacing).T
-            peaks &= where
-            rows = strength[peaks], seen.data[peaks], self.points[peaks], axes
-            ridges += [(*row, scale) for row in zip(*rows, strict=True)]
-        for _, signal, centre, axis, scale in sorted(ridges, key=lambda ridge: -ridge[0]):
-            guess = Cylinder(centre, axis / np.linalg.norm(axis), 1.4 * scale, (-5, 5), signal)
-            radii = np.arange(0, 70, 2.0)
-            rays = _rays(seen, guess, radii).mean(axis=0)
-            # Where each ray has left the object, and whether it meets anything afterwards.
-            fallen = np.maximum.accumulate(rays < signal / 2, axis=1)
-            walls = np.minimum((~fallen).sum(axis=1) * 2.0 - 1, 60)
-            beyond = np.where(radii > walls[:, None] + 6, rays, 0).max(axis=1)
-            free = (walls < DIAMETER_MM[1] * 0.6) & (beyond < self._air(signal))
-            if free.mean() >= MIN_OPEN:
-                steps = np.arange(0, 200, 2.0)
-                lines = (_sample(seen, centre + np.outer(s * steps, guess.axis)) for s in (-1, 1))
-                back, ahead = (max(steps[np.argmax(line < signal / 2)], 6) for line in lines)
-                radius = float(np.median(walls[free]))
-                yield Cylinder(centre, guess.axis, radius, (-min(back, 40), min(ahead, 40)), signal)
+            is_round = bends[:, 1] > _MIN_ROUNDNESS * bends[:, 0]
+            strength[where] = is_round * (bends[:, 1] - 0.5 * np.abs(bends[:, 2]))
+            peaks = where & (strength == ndimage.maximum_filter(strength, 3))
+            peaks &= strength > _MIN_RIDGE * seen
+            axes = np.linalg.eigh(hessian[peaks[where]])[1][..., 2] @ directions.T
+            axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+            rows = zip(strength[peaks], self.points[peaks], axes, seen[peaks], strict=True)
+            ridges += [(s, Cylinder(at, axis, scale, (-5, 5), top)) for s, at, axis, top in rows]
+        return [ridge for _, ridge in sorted(ridges, key=lambda pair: -pair[0])]
+
+    def _first_guess(self, ridge: Cylinder) -> Cylinder | None:
+        """Measure a ridge at half its height; None unless it faces open air and has an outline."""
+        radii, widest = np.arange(0, 70, 2.0), 0.6 * DIAMETER_MM[1]
+        rays = _rays(self.rest, ridge, radii).mean(axis=0)
+        walls = np.minimum.accumulate(rays, axis=1) > ridge.signal / 2
+        walls = 2.0 * walls.sum(axis=1) - 1
+        beyond = np.where(radii > walls[:, None] + 7, rays, 0).max(axis=1)
+        free = (walls < widest) & (beyond < self._air(ridge.signal))
+        if free.mean() < MIN_OPEN or (radius := float(np.median(walls[free]))) < 3:
+            return None
+        if (rays[:, radii < 1.3 * radius + 4].min(axis=1) < 0.8 * ridge.signal).mean() < 0.6:
+            return None
+        steps = np.arange(0, 62, 2.0)
+        lines = _sample(self.rest, ridge.centre_mm + np.outer([-steps, steps], ridge.axis))
+        on = np.minimum.accumulate(lines.reshape(2, -1), axis=1) > ridge.signal / 2
+        back, ahead = np.maximum(2.0 * on.sum(axis=1), 6)
+        return replace(ridge, radius_mm=radius, ends_mm=(-back, ahead))
 
     def _air(self, signal: float) -> float:
         """Return the level under which the surroundings of an object count as empty."""
@@ -169,43 +187,40 @@ class _Search:
 
     def _fit(self, tube: Cylinder) -> tuple[Cylinder, float]:
         """Return the fitted tube and its relative misfit. It grows until both ends are in view."""
-        for _ in range(6):
-            depth = tube.depth_mm(self.points)
-            near = depth > -7
-            along = (self.points[near] - tube.centre_mm) @ tube.axis
+        for step in range(8):
+            near = self._near(tube, _FIT_MARGIN_MM)
             points, values = self.points[near], self.rest.data[near]
-            if len(values) < 50:
+            if len(values) < _MIN_VOXELS:
                 return tube, np.inf
-            before, tube = tube, tube.fitted(points, values)
-            if np.ptp(tube.ends_mm) < np.ptp(before.ends_mm) + 4 or np.ptp(along) < np.ptp(
-                before.ends_mm
-            ):
+            stride = 1 + len(values) // _MAX_VOXELS
+            length, tube = np.ptp(tube.ends_mm), tube.fitted(points[::stride], values[::stride])
+            errors = (tube.image(points) - values)[tube.depth_mm(points) > 0]
+            misfit = float(np.sqrt(np.mean(errors**2)) / tube.peak) if errors.size else np.inf
+            if misfit > 1.5 * MAX_MISFIT or (step and np.ptp(tube.ends_mm) < length + 3):
                 break
-        inside = tube.depth_mm(points) > 0
-        if not inside.any():
-            return tube, np.inf
-        errors = (tube.image(points) - values)[inside]
-        return tube, float(np.sqrt(np.mean(errors**2)) / tube.signal)
+        return tube, misfit
 
     def _is_tube(self, tube: Cylinder) -> bool:
-        diameter, inside = 2 * tube.radius_mm, self.points[tube.depth_mm(self.points) > 0]
-        length = np.ptp(inside @ tube.axis)
+        diameter, inside = 2 * tube.radius_mm, self.points[self._near(tube, 0)]
+        length = min(np.ptp(inside @ tube.axis), np.ptp(tube.ends_mm) - sum(tube.tips_mm) / 2)
         if not (
             DIAMETER_MM[0] <= diameter <= DIAMETER_MM[1]
             and length >= max(MIN_LENGTH_MM, MIN_LENGTH_TO_DIAMETER * diameter)
-            and tube.signal >= MIN_SIGNAL * self.tissue
+            and tube.peak >= MIN_SIGNAL * self.tissue
+            and tube.blur_mm < MAX_BLUR_MM
         ):
             return False
         outside = tube.radius_mm + np.arange(2 * tube.blur_mm, 50, 2.0)
         beyond = np.median(_rays(self.rest, tube, outside), axis=0).max(axis=1)
-        if (beyond < self._air(tube.signal)).mean() < MIN_OPEN:
+        if (beyond < self._air(tube.peak)).mean() < MIN_OPEN:
             return False
         if self.head is not None:
             # The anatomical image is sharp: it shows where a nose or an ear is joined to the head.
-            level = 0.15 * np.percentile(self.head.data[::2, ::2, ::2], 99)
-            if np.median(_sample(self.head, inside)) > level:
-                return _walled(self.head, tube, 0.5 * np.median(_sample(self.head, inside)))
-        return _walled(self.rest, tube, 0.7 * tube.signal)
+            level = float(np.median(_sample(self.head, inside)))
+            shown = level > 0.15 * np.percentile(self.head.data[::2, ::2, ::2], 99)
+            if shown and not _walled(self.head, tube, 0.6 * level):
+                return False
+        return _walled(self.rest, tube, 0.7 * tube.peak)
 
 
 def _walled(image: Volume, tube: Cylinder, level: float) -> bool:
@@ -227,6 +242,15 @@ def _sample(image: Volume, points: np.ndarray) -> np.ndarray:
     return ndimage.map_coordinates(image.data, np.moveaxis(voxels, -1, 0), np.float32, order=1)
 
 
+def _box(tube: Cylinder, margin_mm: float, grid: Volume) -> tuple[slice, ...]:
+    """Return the voxels of a grid that a tube and a margin around it can reach."""
+    ends = tube.centre_mm + np.outer(np.add(tube.ends_mm, (-margin_mm, margin_mm)), tube.axis)
+    ends = transform_points(np.linalg.inv(grid.affine), ends)
+    reach = (tube.radius_mm + margin_mm) / grid.spacing_mm + 1
+    limits = np.clip([ends.min(axis=0) - reach, ends.max(axis=0) + reach], 0, grid.data.shape)
+    return tuple(map(slice, *limits.astype(int)))
+
+
 def _labels(tubes: list[Cylinder], image: Volume) -> Volume:
     """Draw the tubes on a fine grid over the image's field of view."""
     step = LABEL_SPACING_MM / image.spacing_mm
@@ -235,11 +259,7 @@ def _labels(tubes: list[Cylinder], image: Volume) -> Volume:
     to_image[:3, 3] = corners(image.data.shape)[0] + step / 2
     affine, labels = image.affine @ to_image, np.zeros(shape, np.uint8)
     for label, tube in enumerate(tubes, 1):
-        ends = tube.centre_mm + np.outer(tube.ends_mm, tube.axis)
-        ends, margin = transform_points(np.linalg.inv(affine), ends), tube.radius_mm + 2
-        low = np.clip(ends.min(axis=0) - margin / LABEL_SPACING_MM, 0, shape).astype(int)
-        high = np.clip(ends.max(axis=0) + margin / LABEL_SPACING_MM, 0, shape).astype(int)
-        box = tuple(map(slice, low, high))
+        box = _box(tube, 0, Volume(labels, affine))
         points = transform_points(affine, np.moveaxis(np.mgrid[box], 0, -1))
         labels[box][tube.depth_mm(points) > 0] = label
     return Volume(labels, affine)
