@@ -1,4 +1,4 @@
-"""A copy of an anatomical image that keeps its voxels and geometry, and nothing else."""
+"""A copy of an image that keeps its voxels and geometry, and nothing else."""
 
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,13 @@ _GEOMETRY_FIELDS = (
 )
 
 
-def clean_t1w(path: Path) -> nib.Nifti1Image:
+def clean_image(path: Path) -> nib.Nifti1Image:
     """Read a NIfTI or MGH volume into a new header."""
     require_content(path)
     with reading(path, "a NIfTI or MGZ image"):
         source: Any = nib.load(path)
         if len(source.shape) < 3 or 1 in source.shape[:3] or set(source.shape[3:]) - {1}:
-            raise InputError(path, f"has shape {source.shape}", "Give one 3D volume as the T1w.")
+            raise InputError(path, f"has shape {source.shape}", "Give one 3D volume.")
         data = np.array(source.dataobj.get_unscaled()).reshape(source.shape[:3])
         image = nib.Nifti1Image(data, None, dtype=data.dtype.newbyteorder("="))
         if isinstance(source, nib.MGHImage):

@@ -1,7 +1,7 @@
 """Adding one scan to a BIDS dataset.
 
-Every format is rewritten as ISMRMRD from what the reader understood. Headers are never copied,
-so no name, date or serial number in them can reach the dataset.
+K-space is rewritten as ISMRMRD, and images as NIfTI, from what the reader understood. Headers are
+never copied, so no name, date or serial number in them can reach the dataset.
 """
 
 import os
@@ -17,18 +17,31 @@ from typing import Any
 import nibabel as nib
 
 from na_pipeline import __version__
-from na_pipeline.acquisition import Acquisition, Echo
-from na_pipeline.bids.clean_t1w import clean_t1w, is_same_image
+from na_pipeline.acquisition import Acquisition, Echo, ImageSeries
+from na_pipeline.bids.clean_t1w import clean_image, is_same_image
+from na_pipeline.bids.import_images import (
+    IMAGE_SUFFIX,
+    scan_images,
+    seconds,
+    write_field_map,
+    write_receive,
+)
 from na_pipeline.bids.inheritance import BidsFile, Sidecars, join_entities, parse_name, same_value
+from na_pipeline.bids.layout import Scan, find_scans, scan_entities
+from na_pipeline.bids.loose_files import loose_files
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.files import atomic_path, write_json
+from na_pipeline.images import save_volume
 from na_pipeline.rawdata import RawFile, Summary, inspect_files, read_acquisition
 from na_pipeline.rawdata.mrd_writer import write_mrd
+from na_pipeline.rawdata.nifti import sidecar_path
+from na_pipeline.rawdata.nucleus import nucleus_clues
 from na_pipeline.rawdata.sidecar import FLAGS, SODIUM
 from na_pipeline.textfiles import read_json, read_table, read_text
 
 IGNORED = ("*_kspace.*", "*_trajectory.*")
 _DESCRIPTION = "dataset_description.json"
+_CANCELLED = (*FLAGS, "RepetitionTimeExcitation", "ImagingFrequency")
 _OTHER_NAME = "Nothing is overwritten: choose another --subject, --session, --acq or --run."
 
 
@@ -49,43 +62,128 @@ def import_scan(
     acq: str | None = None,
     run: str | None = None,
     t1w: Path | None = None,
+    field_map: Sequence[RawFile] = (),
+    receive_array: Sequence[RawFile] = (),
+    receive_body: Sequence[RawFile] = (),
 ) -> Imported:
-    """Check a scan and its T1w in full, and only then add them to a new or existing dataset."""
-    _check_destination(bids_dir)
-    summary = inspect_files(files)
-    entities = _entities(sub=subject, ses=session, acq=acq or summary.nucleus or SODIUM, run=run)
-    place = _entities(sub=subject, ses=session)
-    anat = bids_dir.joinpath(*(f"{key}-{value}" for key, value in place.items()), "anat")
-    targets = [
-        _target(anat, entities | {"echo": str(number)})
-        for number in range(1, len(summary.echo_times_ms) + 1)
-    ]
-    _check_unused(anat, entities)
-    inherited = [Sidecars(bids_dir).metadata(target)[0] for target in targets]
-    t1w_path = anat / f"{join_entities(place)}_T1w.nii.gz"
-    image = _new_t1w(t1w, t1w_path) if t1w else None
-    acquisition = read_acquisition(files)
+    """Check a scan and what goes with it in full, and only then add them to a dataset.
 
-    is_new = not bids_dir.exists()
+    Parameters
+    ----------
+    bids_dir
+        A dataset, or where to create one.
+    files
+        The scan's k-space or images. Without any, the labels choose a scan that is there.
+    t1w
+        The anatomical image, as NIfTI or MGZ.
+    field_map
+        A field map or a phase difference, and its magnitude images.
+    receive_array, receive_body
+        Sodium images of one contrast from the receive array and from the volume coil.
+    """
+    _check_destination(bids_dir)
+    if bool(receive_array) != bool(receive_body):
+        raise UsageError("--receive-array and --receive-body go together. Give both.")
+    if not (files or t1w or field_map or receive_array):
+        raise UsageError("Give the files of a scan, or something to add to a scan that is there.")
+    entities = _entities(sub=subject, ses=session, acq=acq, run=run)
+    if files:
+        summary = inspect_files(files)
+        acq = acq or summary.nucleus or SODIUM
+        entities = _entities(sub=subject, ses=session, acq=acq, run=run)
+    else:
+        scan = _existing_scan(bids_dir, entities)
+        entities, paths = scan.entities, [file.path for file in scan.files]
+    place = {key: value for key, value in entities.items() if key in ("sub", "ses")}
+    visit = Path(*(f"{key}-{value}" for key, value in place.items()))
+    t1w_path = visit / "anat" / f"{join_entities(place)}_T1w.nii.gz"
+    image = _new_t1w(t1w, bids_dir / t1w_path) if t1w else None
+
+    is_new, warnings = not bids_dir.exists(), list[str]()
     stage = bids_dir / f".import-{uuid.uuid4().hex[:8]}"
     try:
+        if files:
+            anat = bids_dir / visit / "anat"
+            _check_unused(anat, entities, is_image=summary.is_image)
+            paths = _write_scan(stage, bids_dir, anat, entities, files, summary, warnings)
         if image is not None:
-            with atomic_path(stage / t1w_path.name) as partial:
+            with atomic_path(stage / t1w_path) as partial:
                 nib.save(image, partial)
-        for target, echo, above in zip(targets, acquisition.echoes, inherited, strict=True):
-            write_mrd(stage / target.path.name, acquisition, echo)
-            sidecar = _sidecar(acquisition, echo, summary, above)
-            write_json(stage / target.path.with_suffix(".json").name, sidecar)
-        warnings = list(acquisition.warnings)
-        written = _publish(stage, anat, bids_dir, place["sub"], warnings)
+        links = [f"bids::{(visit / 'anat' / path.name).as_posix()}" for path in paths]
+        named = {
+            key: value for key, value in entities.items() if key in ("sub", "ses", "acq", "run")
+        }
+        if field_map:
+            _check_no_field_map(bids_dir / visit / "fmap", named)
+            write_field_map(stage / visit / "fmap", named, field_map, links)
+        for coil, images in (("head", receive_array), ("body", receive_body)):
+            if images:
+                warnings += write_receive(stage / visit / "fmap", named, coil, images, links)
+        written = _publish(stage, bids_dir, place["sub"], warnings)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
         if is_new:
             with suppress(OSError):
                 bids_dir.rmdir()
     if not any((bids_dir / f"sub-{place['sub']}").glob("**/*_T1w.nii*")):
-        warnings.append(f"sub-{place['sub']} has no T1w yet. Put one at {t1w_path}.")
+        warnings.append(f"sub-{place['sub']} has no T1w yet. Put one at {bids_dir / t1w_path}.")
     return Imported(tuple(written), tuple(warnings))
+
+
+def _write_scan(
+    stage: Path,
+    root: Path,
+    anat: Path,
+    entities: dict[str, str],
+    files: Sequence[RawFile],
+    summary: Summary,
+    warnings: list[str],
+) -> list[Path]:
+    """Stage the files of a scan, and return where its data will be."""
+    scan, paths = read_acquisition(files), []
+    warnings += scan.warnings
+
+    def staged(own: dict[str, str], suffix: str, extension: str, keys: dict[str, Any]) -> Path:
+        target = BidsFile(
+            anat / f"{join_entities(own)}_{suffix}{extension}", own, suffix, extension
+        )
+        inherited = Sidecars(root).metadata(target)[0]
+        keys = keys | {
+            "ConversionSoftware": "na-pipeline",
+            "ConversionSoftwareVersion": __version__,
+        }
+        # Null cancels what a sidecar further up says about the dataset's other scans.
+        sidecar = {key: None for key in _CANCELLED if key in inherited}
+        sidecar |= {key: value for key, value in keys.items() if value is not None}
+        path = stage / target.path.relative_to(root)
+        write_json(sidecar_path(path), sidecar)
+        paths.append(target.path)
+        return path
+
+    if isinstance(scan, ImageSeries):
+        for own, volume, keys in scan_images(scan, files[0].metadata, entities):
+            save_volume(staged(own, IMAGE_SUFFIX, ".nii.gz", keys), volume)
+    else:
+        for number, echo in enumerate(scan.echoes, 1):
+            own, keys = entities | {"echo": str(number)}, _kspace_keys(scan, echo, summary)
+            write_mrd(staged(own, "kspace", ".mrd", keys), scan, echo)
+    return paths
+
+
+def _existing_scan(bids_dir: Path, entities: dict[str, str]) -> Scan:
+    scans = [scan for scan in find_scans(bids_dir, participants=[entities["sub"]]) if scan.files]
+    fitting = [
+        scan
+        for scan in scans
+        if all(same_value(key, value, scan.entities.get(key)) for key, value in entities.items())
+    ]
+    if len(fitting) != 1:
+        names = ", ".join(scan.name for scan in fitting or scans) or "none"
+        raise UsageError(
+            f"{len(fitting) or 'No'} scans of {bids_dir} fit {join_entities(entities)}. Give the "
+            f"files of a scan, or choose with --session, --acq and --run from: {names}."
+        )
+    return fitting[0]
 
 
 def _check_destination(bids_dir: Path) -> None:
@@ -100,7 +198,7 @@ def _check_destination(bids_dir: Path) -> None:
     ):
         raise UsageError(
             f"{bids_dir} is neither a BIDS dataset nor an empty folder. "
-            "The dataset comes first: na-tools import BIDS_DIR KSPACE ..."
+            "The dataset comes first: na-tools import BIDS_DIR SCAN ..."
         )
 
 
@@ -115,14 +213,18 @@ def _entities(**labels: str | None) -> dict[str, str]:
     return entities
 
 
-def _target(anat: Path, entities: dict[str, str]) -> BidsFile:
-    return BidsFile(anat / f"{join_entities(entities)}_kspace.mrd", entities, "kspace", ".mrd")
+def _check_no_field_map(fmap: Path, entities: dict[str, str]) -> None:
+    for suffix in ("fieldmap", "phasediff"):
+        for path in fmap.glob(f"{join_entities(entities)}_{suffix}.*"):
+            raise InputError(path, "exists already", "Nothing is overwritten: remove it first.")
 
 
-def _check_unused(anat: Path, entities: dict[str, str]) -> None:
+def _check_unused(anat: Path, entities: dict[str, str], *, is_image: bool) -> None:
     """Refuse a name that a scan has in any format, or under which sidecars would be shared."""
-    for file in filter(None, map(parse_name, sorted(anat.glob("*_kspace.*")))):
-        theirs = {key: value for key, value in file.entities.items() if key != "echo"}
+    for file in filter(None, map(parse_name, sorted(anat.glob("*" if is_image else "*_kspace.*")))):
+        theirs = scan_entities(file)
+        if file.suffix != "kspace" and "acq" not in theirs:
+            continue  # a proton image
         shared = [key for key in theirs if same_value(key, theirs[key], entities.get(key))]
         if len(shared) == len(theirs) == len(entities):
             raise InputError(file.path, "exists already", _OTHER_NAME)
@@ -137,9 +239,13 @@ def _check_unused(anat: Path, entities: dict[str, str]) -> None:
 
 def _new_t1w(source: Path, target: Path) -> nib.Nifti1Image | None:
     """Return the image to write, or None if the dataset has it already."""
-    image = clean_t1w(source)
+    image = clean_image(source)
+    clues = nucleus_clues(source, loose_files([source], {})[0].metadata)
+    if next(iter(clues), None) == SODIUM:
+        cause = f"is a sodium image by {clues[SODIUM]}"
+        raise InputError(source, cause, "Give the proton anatomical image as --t1w.")
     for path in filter(os.path.lexists, (target, target.with_suffix(""))):
-        if not is_same_image(image, clean_t1w(path)):
+        if not is_same_image(image, clean_image(path)):
             raise InputError(
                 path,
                 f"exists already and differs from {source.name}",
@@ -149,14 +255,9 @@ def _new_t1w(source: Path, target: Path) -> nib.Nifti1Image | None:
     return image
 
 
-def _sidecar(
-    acquisition: Acquisition, echo: Echo, summary: Summary, inherited: dict[str, Any]
-) -> dict[str, Any]:
-    def seconds(time_ms: float | None) -> float | None:
-        return None if time_ms is None else float(f"{time_ms / 1e3:.9g}")
-
+def _kspace_keys(acquisition: Acquisition, echo: Echo, summary: Summary) -> dict[str, Any]:
     fov_mm = acquisition.fov_mm
-    known = {
+    return {
         "ResonantNucleus": summary.nucleus or SODIUM,
         "EchoTime": seconds(echo.echo_time_ms),
         "DwellTime": seconds(echo.dwell_time_ms),
@@ -165,33 +266,30 @@ def _sidecar(
         "FieldOfView": fov_mm[0] if len(set(fov_mm)) == 1 else list(fov_mm),
         "TrajectoryUnits": "cycles/FOV",
         "EncodingDirections": summary.directions,
-        "ConversionSoftware": "na-pipeline",
-        "ConversionSoftwareVersion": __version__,
     }
-    # Null cancels what a sidecar further up says about the dataset's other scans.
-    cancelled = {key: None for key in (*FLAGS, "RepetitionTimeExcitation") if key in inherited}
-    return cancelled | {key: value for key, value in known.items() if value is not None}
 
 
-def _publish(stage: Path, anat: Path, root: Path, subject: str, warnings: list[str]) -> list[Path]:
+def _publish(stage: Path, root: Path, subject: str, warnings: list[str]) -> list[Path]:
     """Move the staged files into place, all of them or none, and update the dataset's lists."""
     written: list[Path] = []
-    staged = sorted(stage.iterdir(), key=lambda path: (path.suffix == ".mrd", path.name))
+    staged = [path.relative_to(stage) for path in stage.rglob("*") if path.is_file()]
+    # The scan's data come last, so that a run that starts meanwhile never finds them alone.
+    staged.sort(key=lambda p: (p.name.endswith((".mrd", f"_{IMAGE_SUFFIX}.nii.gz")), p.name))
     description = {"Name": "Sodium MRI", "BIDSVersion": "1.10.0", "DatasetType": "raw"}
     write_json(stage / _DESCRIPTION, description)
     try:
-        anat.mkdir(parents=True, exist_ok=True)
         for path in staged:
-            written.append(_move_unless_taken(path, anat / path.name))
+            (root / path).parent.mkdir(parents=True, exist_ok=True)
+            written.append(_move_unless_taken(stage / path, root / path))
         with suppress(FileExistsError):
             written.append(_move_unless_taken(stage / _DESCRIPTION, root / _DESCRIPTION))
         _update_lists(root, subject, warnings)
     except BaseException as error:
         for path in written:
             path.unlink(missing_ok=True)
-        for folder in (anat, *anat.parents)[: len(anat.relative_to(root).parts)]:
+        for folder in (folder for path in staged for folder in path.parents[:-1]):
             with suppress(OSError):
-                folder.rmdir()
+                (root / folder).rmdir()
         if isinstance(error, FileExistsError):
             raise InputError(
                 error.filename2 or error.filename, "exists already", _OTHER_NAME

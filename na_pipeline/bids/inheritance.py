@@ -17,6 +17,7 @@ from na_pipeline.textfiles import read_json
 
 _NAME = re.compile(r"((?:[a-z]+-[a-zA-Z0-9+]+_)*)([a-zA-Z0-9]+)(\..+)")
 _ORDER = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "flip", "inv", "part")
+_NIFTI = (".nii", ".nii.gz")
 _INDICES = ("run", "echo", "flip", "inv", "chunk")
 
 
@@ -67,12 +68,23 @@ class Sidecars:
             names = sorted(os.listdir(folder)) if folder.is_dir() else []  # noqa: PTH208
             parsed = (parse_name(folder / name) for name in names if name.endswith(".json"))
             self._listings[folder] = [p for p in parsed if p]
-        return [
-            sidecar.path
+        found = [
+            sidecar
             for sidecar in self._listings[folder]
             if sidecar.suffix == file.suffix
             and all(same_value(k, v, file.entities.get(k)) for k, v in sidecar.entities.items())
         ]
+        if folder.name == "anat" and file.extension in _NIFTI:
+            # By the letter of BIDS, the proton sub-01_T1w.json applies to sub-01_acq-23Na_T1w too.
+            has_own = any(sidecar.entities == file.entities for sidecar in found)
+            found = [
+                sidecar
+                for sidecar in found
+                if sidecar.entities == file.entities
+                or not (has_own or sidecar.entities.get("acq") != file.entities.get("acq"))
+                or not any(os.path.lexists(sidecar.path.with_suffix(end)) for end in _NIFTI)
+            ]
+        return [sidecar.path for sidecar in found]
 
     def metadata(self, file: BidsFile) -> tuple[dict[str, Any], list[str]]:
         """Return the merged sidecar of a file, nearer ones overriding, and warnings."""

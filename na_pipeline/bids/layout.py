@@ -187,6 +187,8 @@ def _subject_scans(
         nuclei = _image_nuclei(path, file, sidecars)
         # A proton image may carry the label of the sodium session or coil that it was taken with.
         is_proton = bool(file and file.suffix in _ANATOMICAL) and nuclei == [PROTON, SODIUM]
+        if is_proton:
+            _LOG.warning("%s is a proton image by its sidecar, despite its name.", path.name)
         is_t1w = file and file.suffix == "T1w" and file.extension in NIFTI_EXTENSIONS
         if file and is_t1w and (is_proton or SODIUM not in nuclei):
             images += [file] if file.entities.get("part", "mag") == "mag" else []

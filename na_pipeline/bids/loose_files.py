@@ -1,5 +1,6 @@
 """A scan given by path: files with a sidecar beside them, or an authors' subject folder."""
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +10,9 @@ from na_pipeline.bids.inheritance import Sidecars, parse_name, read_sidecar
 from na_pipeline.bids.t1w_choice import natural_order
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.rawdata import RawFile
-from na_pipeline.rawdata.nifti import is_nifti, sidecar_path
+from na_pipeline.rawdata.nifti import is_nifti, part_of, sidecar_path
+from na_pipeline.rawdata.nucleus import nucleus_clues
+from na_pipeline.rawdata.sidecar import nucleus_name
 
 
 def loose_files(paths: Sequence[Path], overrides: dict[str, Any]) -> tuple[RawFile, ...]:
@@ -18,17 +21,34 @@ def loose_files(paths: Sequence[Path], overrides: dict[str, Any]) -> tuple[RawFi
     ``overrides`` are sidecar keys that win over the sidecars. Its ``EchoTime`` lists one value
     for each file, or all echoes of a single file.
     """
-    files = [file for path in paths for file in _expand(path.absolute())]
+    found = [file for path in paths for file in _expand(path.absolute())]
+    files = [RawFile(file.path, file.metadata | _sidecar(file.path)) for file in found]
     times = overrides.get("EchoTime")
-    if times and len(files) > 1 and len(times) != len(files):
+    # A phase or an imaginary part need not be counted: it has the time of the file it completes.
+    kinds = [part_of(file) if is_nifti(file.path) else "" for file in files]
+    places = [kinds[:index].count(kind) for index, kind in enumerate(kinds)]
+    if times and len(times) == len(files):
+        places = list(range(len(files)))
+    is_split = max(places, default=0) > 0
+    if times and is_split and len(times) != max(places) + 1:
         raise UsageError(
-            f"--echo-time takes one value for each of the {len(files)} files, in their "
-            f"order, and was given {len(times)}."
+            f"--echo-time takes one value for each of the {max(places) + 1} "
+            f"{'images' if kinds[0] else 'k-space files'}, in their order, "
+            f"and was given {len(times)}."
         )
     described = []
-    for index, file in enumerate(files):
-        own = {"EchoTime": times[index]} if times and len(files) > 1 else {}
-        described.append(RawFile(file.path, file.metadata | _sidecar(file.path) | overrides | own))
+    for place, file in zip(places, files, strict=True):
+        own = {"EchoTime": times[place]} if times and is_split else {}
+        if is_nifti(file.path) and (nucleus := overrides.get("ResonantNucleus")):
+            # Offline reconstructions often write their images into a proton scan's headers.
+            clues = nucleus_clues(Path(), file.metadata)
+            if other := next((name for name in clues if name != nucleus_name(nucleus)), None):
+                message = "%s was taken as %s, as stated, though %s means %s."
+                logging.getLogger(__name__).warning(
+                    message, file.path.name, nucleus, clues[other], other
+                )
+                own["ImagingFrequency"] = None
+        described.append(RawFile(file.path, file.metadata | overrides | own))
     return tuple(described)
 
 
@@ -50,7 +70,8 @@ def _expand(path: Path) -> list[RawFile]:
         raise InputError(
             path,
             "is a folder without raw_echo1/converted_data.h5",
-            "Give k-space files, or a subject folder in the layout of the method's authors.",
+            "Give k-space or NIfTI files, or a subject folder in the layout of the method's "
+            "authors. 'na-tools import' converts DICOM.",
         )
     shared = {"Trajectory": str(path / "kspace_trajectory.h5")}
     return [RawFile(folder / "converted_data.h5", shared) for folder in folders]

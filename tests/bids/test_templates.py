@@ -1,10 +1,13 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
+from na_pipeline.images import save_volume
 from na_pipeline.rawdata import read_acquisition
+from na_pipeline.volume import Volume
 from tests.rawdata import writers
 from tests.validator import validator_errors
 
@@ -51,3 +54,13 @@ def test_each_sidecar_is_enough_for_its_format(root, template, writer, times_ms)
     acquisition = read_acquisition(scan.files)
     assert [echo.echo_time_ms for echo in acquisition.echoes] == pytest.approx(times_ms)
     assert acquisition.echoes[0].trajectory.max() == pytest.approx(writers.MATRIX / 2)
+
+
+def test_the_image_sidecar_is_enough_for_an_image(root):
+    stem = root / "sub-01/anat/sub-01_acq-radial_PDw"
+    voxels = np.arange(1000, dtype="f4").reshape(10, 10, 10)
+    save_volume(stem.with_suffix(".nii.gz"), Volume(voxels, np.diag([20.0, 20, 20, 1])))
+    shutil.copy(root / "code/sidecars/image.json", stem.with_suffix(".json"))
+    (scan,) = find_scans(root)
+    series = read_acquisition(scan.files)
+    assert (series.echo_times_ms, series.warnings) == ((0.455,), ())
