@@ -12,6 +12,7 @@ from na_pipeline.anatomy.registration import Fit, Level, Stage, placed, smoothed
 from na_pipeline.anatomy.resampling import (
     bounding_box,
     cropped,
+    moved,
     rebinned,
     resample,
     transform_points,
@@ -27,6 +28,7 @@ _SIZES = 1.06 ** np.arange(-3, 4)
 _CLASSES = 6
 _DETAIL_MM = (2.5, 7.0)  # the two Gaussian widths whose difference is an image's detail
 _PEEL_MM = 14.0
+_SHADING_MM = 18.0  # wider than the ventricles, narrower than the loops of an array
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +50,19 @@ class Matcher:
         mask = head.cranium(margin_mm=4.0)
         inside = _on(mask, t1w)
         t1w = _flattened(cropped(t1w, bounding_box(inside)), head.cranium())
-        sodium = _clipped(sodium)
+        self._t1w, self._mask, self._sodium = t1w, mask, sodium
+        self._inner = head.cranium(margin_mm=-_PEEL_MM)
+        sodium = _clipped(_unshaded(sodium))
         self.centre = head.centre()
         self._sodium_head = find_head(sodium)
         blurred = smoothed(rebinned(sodium, 4.0), 3.0)
         small = smoothed(rebinned(t1w, 6.0), 2.0)
         self._coarse = Stage(small, mask, blurred, _COARSE)
         self._medium = Stage(rebinned(t1w, 4.0), mask, rebinned(sodium, 3.0), _MEDIUM)
-        self._fine = Stage(t1w, mask, sodium, _FINE)
         # A head may lie askew in its T1w, so its plane of symmetry is found, not assumed.
         flips = (placed(t @ _FLIP_LEFT_RIGHT @ t.T, self.centre, self.centre) for t in tilts())
         self._symmetry = self._refine(Stage(small, mask, small, _COARSE), flips)[0].pose
-        self._classes = _class_detail(t1w, head.cranium(margin_mm=-_PEEL_MM))
+        self._classes = _class_detail(t1w, self._inner)
         self._sodium_detail = _detail(rebinned(sodium, 2.5))
 
     def start(self, turn: np.ndarray) -> np.ndarray:
@@ -90,8 +93,15 @@ class Matcher:
         return max(matches, key=lambda match: match.quality)
 
     def polish(self, match: Match) -> Match:
-        """Return a settled match at full accuracy."""
-        return self._judge(self._fine.refine(match.pose))
+        """Return a settled match at full accuracy.
+
+        Flattening an image that has no shading shifts its edges, so it competes with the original.
+        """
+        images = _clipped(self._sodium), _flattened(self._sodium, moved(self._inner, match.pose))
+        stages = [Stage(self._t1w, self._mask, image, _FINE) for image in images]
+        with ThreadPoolExecutor(self._threads or 1) as pool:
+            fits = list(pool.map(lambda stage: stage.refine(match.pose), stages))
+        return self._judge(max(fits, key=lambda fit: fit.information))
 
     def size_ratio(self, match: Match) -> float:
         """Return the size of the sodium head over the T1w's, in steps of 6%; 1 if in doubt.
@@ -100,11 +110,13 @@ class Matcher:
         """
         starts = (match.pose @ placed(s * np.eye(3), self.centre, self.centre) for s in _SIZES)
         sizes = {
-            round(float(np.cbrt(abs(np.linalg.det(fit.pose)))), 2): fit.information
+            round(float(np.cbrt(abs(np.linalg.det(fit.pose)))), 2): self._judge(fit)
             for fit in self._refine(self._medium, starts)
         }
-        best = next(iter(sizes))
-        return best if sizes[best] > 1.1 * sizes[1.0] else 1.0
+        own = sizes[1.0]
+        # A bright scalp can pass for the brain's surface, but the inside then does not fit.
+        best = next(size for size, other in sizes.items() if other.quality >= 0.9 * own.quality)
+        return best if sizes[best].information > 1.1 * own.information else 1.0
 
     def _refine(self, stage: Stage, starts: Iterable[np.ndarray]) -> list[Fit]:
         with ThreadPoolExecutor(self._threads or 1) as pool:
@@ -138,16 +150,40 @@ def _clipped(image: Volume) -> Volume:
     return Volume(np.minimum(image.data, top).astype(np.float32), image.affine)
 
 
-def _flattened(t1w: Volume, mask: Volume) -> Volume:
+def _unshaded(sodium: Volume) -> Volume:
+    """Divide out the local level of the head's signal, and with it the shading of an array."""
+    small = rebinned(sodium, 5.0)
+    if not small.data.any():
+        return sodium
+    level = np.ones_like(small.data)
+    for _ in range(2):  # the first outline may lack the dim side
+        flat = Volume(small.data / level, small.affine)
+        head = _on(find_head(flat).mask, small).astype(np.float32)
+        # Roots keep eyes and tubes from darkening their surroundings.
+        total, weight = (
+            ndimage.gaussian_filter(data, _SHADING_MM / small.spacing_mm, mode="constant")
+            + 1e-3 * data.mean()
+            for data in (np.sqrt(flat.data) * head, head)
+        )
+        level *= (total / weight) ** 2
+    mapping = np.linalg.inv(small.affine) @ sodium.affine
+    shape = sodium.data.shape
+    level = ndimage.affine_transform(level, mapping, output_shape=shape, order=1, mode="nearest")
+    return Volume(sodium.data / level, sodium.affine)
+
+
+def _flattened(image: Volume, mask: Volume) -> Volume:
     """Divide out the bias field, taken as the quadratic that the brighter tissue follows."""
-    inside = _on(mask, t1w) & (t1w.data > 0)
+    inside = _on(mask, image) & (image.data > 0)
+    if not inside.any():
+        return _clipped(image)
     x, y, z = np.meshgrid(
         *(np.linspace(-1, 1, n) for n in inside.shape), indexing="ij", sparse=True
     )
     terms = (x**0, x, y, z, x * x, y * y, z * z, x * y, x * z, y * z)
     some = tuple(np.argwhere(inside)[::23].T)
     design = np.column_stack([np.broadcast_to(term, inside.shape)[some] for term in terms])
-    logs = np.log(t1w.data[some])
+    logs = np.log(image.data[some])
     tissue = np.ones(len(logs), bool)
     for _ in range(5):
         weights = np.linalg.lstsq(design[tissue], logs[tissue])[0]
@@ -155,7 +191,7 @@ def _flattened(t1w: Volume, mask: Volume) -> Volume:
         tissue = residuals >= np.median(residuals) - 0.3
     field = np.exp(sum(weight * term for weight, term in zip(weights, terms, strict=True)))
     field = np.clip(field, field[some].min(), field[some].max())
-    return _clipped(Volume(t1w.data / field, t1w.affine))
+    return _clipped(Volume(image.data / field, image.affine))
 
 
 def _detail(image: Volume) -> Volume:
