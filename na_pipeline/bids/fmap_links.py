@@ -9,10 +9,12 @@ from urllib.parse import unquote
 from na_pipeline.bids.inheritance import BidsFile, Sidecars, parse_name
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError
+from na_pipeline.rawdata.nucleus import nucleus_clues
+from na_pipeline.rawdata.sidecar import SODIUM
 
 B0_SUFFIXES = ("fieldmap", "phasediff")
 UNREAD_B0_SUFFIXES = ("phase1", "phase2", "epi")
-_SUFFIXES = (*B0_SUFFIXES, *UNREAD_B0_SUFFIXES, "TB1map", "TB1DAM", "RB1map")
+_SUFFIXES = (*B0_SUFFIXES, *UNREAD_B0_SUFFIXES, "TB1map", "TB1DAM", "RB1map", "RB1COR")
 _EXTENSIONS = (".nii.gz", ".nii")
 
 
@@ -23,6 +25,12 @@ class MapFile:
     path: Path
     suffix: str
     metadata: dict[str, Any]
+
+    @property
+    def coil(self) -> str | None:
+        """``head`` for the array's ``RB1COR`` image and ``body`` for the volume coil's."""
+        label = self.path.name.partition("_acq-")[2].partition("_")[0].lower()
+        return next((coil for coil in ("body", "head") if coil in label), None)
 
     @property
     def magnitude(self) -> Path | None:
@@ -42,11 +50,14 @@ class Links:
         Those that are meant for the scan, and the rest.
     warnings
         Links that lead nowhere, and sidecars that cannot be read.
+    unclaimed
+        Those of ``others`` that are of the scan's session and have no ``IntendedFor``.
     """
 
     linked: tuple[MapFile, ...]
     others: tuple[MapFile, ...]
     warnings: tuple[str, ...]
+    unclaimed: tuple[MapFile, ...] = ()
 
     def of(self, *suffixes: str) -> tuple[MapFile, ...]:
         """Return the scan's maps of some kinds."""
@@ -60,6 +71,7 @@ def find_links(scan: Scan, root: Path, sidecars: Sidecars) -> Links:
     wanted = {name for file in scan.files for name in _listed(file.metadata.get("B0FieldSource"))}
     linked: list[MapFile] = []
     others: list[MapFile] = []
+    unclaimed: list[MapFile] = []
     identifiers: set[str] = set()
     warnings = []
     for name in _images(subject):
@@ -77,7 +89,9 @@ def find_links(scan: Scan, root: Path, sidecars: Sidecars) -> Links:
         # Without its links, so that naming one more scan there does not rerun this one.
         rest = {key: value for key, value in sorted(file.metadata.items()) if key != "IntendedFor"}
         (linked if is_linked else others).append(replace(file, metadata=rest))
-        lost = [path for path in targets if "_kspace" in path.name and not os.path.lexists(path)]
+        if not (targets or is_linked) and name.entities.get("ses") == scan.session:
+            unclaimed.append(others[-1])
+        lost = [path for path in targets if _is_sodium(path) and not os.path.lexists(path)]
         if lost and not is_linked:
             warnings.append(
                 f"{file.path.name} is not used for this scan: its IntendedFor names "
@@ -88,7 +102,11 @@ def find_links(scan: Scan, root: Path, sidecars: Sidecars) -> Links:
             f"The scan's B0FieldSource is {', '.join(sorted(wanted))}, but no field map of "
             f"sub-{scan.subject} has that B0FieldIdentifier."
         )
-    return Links(tuple(linked), tuple(others), tuple(warnings))
+    return Links(tuple(linked), tuple(others), tuple(warnings), tuple(unclaimed))
+
+
+def _is_sodium(path: Path) -> bool:
+    return "_kspace" in path.name or SODIUM in nucleus_clues(path, {})
 
 
 def _images(subject: Path) -> list[BidsFile]:

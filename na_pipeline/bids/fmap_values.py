@@ -87,6 +87,15 @@ def read_receive(file: MapFile) -> Volume:
     return _positive(file.path)
 
 
+def read_receive_pair(files: Sequence[MapFile]) -> tuple[list[Volume], list[Volume]]:
+    """Return the ``RB1COR`` images of the array, and those of the volume coil."""
+    images: dict[str | None, list[Volume]] = {"head": [], "body": []}
+    for file in files:
+        image = _positive(file.path)
+        images[file.coil].append(Volume(np.nan_to_num(image.data), image.affine))
+    return images["head"], images["body"]
+
+
 def _load(path: Path) -> Volume:
     image = load_volume(path)
     if image.data.dtype.kind not in "uif":

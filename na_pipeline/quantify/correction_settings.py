@@ -23,9 +23,10 @@ class CorrectionSettings:
         choices=("off", "map"),
     )
     receive_correction: str = _flag(
-        "off",
-        "divide by an RB1map in fmap/, or by the transmit map of a transmit-receive volume coil",
-        choices=("off", "map", "reciprocity"),
+        "auto",
+        "divide by the receive sensitivity: auto uses a sodium RB1COR pair in fmap/ if there is "
+        "one, map needs an RB1map or such a pair, reciprocity takes the transmit map",
+        choices=("auto", "off", "map", "reciprocity"),
     )
     saturation_correction: str = _flag(
         "off",
@@ -70,5 +71,5 @@ class CorrectionSettings:
 
     @property
     def any(self) -> bool:
-        """Whether anything is corrected."""
-        return self != CorrectionSettings()
+        """Whether any correction is demanded, whatever the dataset holds."""
+        return self.transmit or self.saturation or self.receive_correction not in ("auto", "off")

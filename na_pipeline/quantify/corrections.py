@@ -75,6 +75,7 @@ def find_correction(
     repetition_time_ms: float | None = None,
     transmit: Volume | None = None,
     receive: Volume | None = None,
+    receive_source: str = "RB1map",
     regions: Regions | None = None,
     tubes: Volume | None = None,
 ) -> Correction:
@@ -87,6 +88,8 @@ def find_correction(
     transmit, receive
         In the world of ``image``, NaN where unknown: the actual over the nominal flip angle, and
         the sensitivity on any scale.
+    receive_source
+        ``RB1map``, or ``RB1COR`` for the result of `sensitivity_from_pair`, which is smooth already.
     tubes
         The labels of a reference phantom.
     """
@@ -100,6 +103,8 @@ def find_correction(
         assert given is not None
         values, coverage = _b1_on_grid(given, signal, kind)
         if kind == "receive":
+            if receive_source == "RB1COR":
+                values = _spread(given, signal)
             values /= np.average(values, weights=head)
         details[f"{kind.title()}CoveragePercent"] = round(100 * coverage)
         ends = np.percentile(values[head > 0], (5, 95))
@@ -115,11 +120,18 @@ def find_correction(
     if settings.transmit:
         flip = on_grid("transmit", transmit)
         say("Before calibration, the maps were corrected for the measured local flip angle.")
-    if settings.receive_correction == "map":
+    if settings.receive_correction == "map" or (settings.receive_correction == "auto" and receive):
         sensitivity = on_grid("receive", receive)
-        say("Before calibration, the maps were divided by the measured receive sensitivity.")
+        details["ReceiveSource"] = receive_source
+        say(
+            "Before calibration, the maps were divided by the receive array's sensitivity: a "
+            "smoothing spline fitted to the ratio of sodium images by the array and by a volume "
+            "coil, after removal of their noise floors."
+            if receive_source == "RB1COR"
+            else "Before calibration, the maps were divided by the measured receive sensitivity."
+        )
     elif settings.receive_correction == "reciprocity":
-        sensitivity = flip
+        sensitivity, details["ReceiveSource"] = flip, "reciprocity"
         say("The receive sensitivity was taken to equal the transmit field, and divided out.")
 
     def gain_of(t1_ms: float) -> np.ndarray:
@@ -211,12 +223,16 @@ def _b1_on_grid(given: Volume, signal: Volume, kind: str) -> tuple[np.ndarray, f
         ndimage.gaussian_filter(data * inside, B1_BLUR_MM / coarse.spacing_mm)
         for data in (values, covered)
     )
-    unknown = ~inside | (covered < 0.5)
-    nearest = tuple(
-        ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
+    known = inside & (covered >= 0.5)
+    values = np.divide(values, weight, out=np.full_like(values, np.nan), where=known)
+    return _spread(Volume(values, coarse.affine), signal), coverage
+
+
+def _spread(given: Volume, grid: Volume) -> np.ndarray:
+    """Interpolate a map onto a grid, with the nearest value wherever it has none."""
+    nearest = ndimage.distance_transform_edt(
+        np.isnan(given.data), given.spacing_mm, return_distances=False, return_indices=True
     )
-    mapping = np.linalg.inv(coarse.affine) @ signal.affine
-    filled = values[nearest] / weight[nearest]
-    shape = signal.data.shape
-    values = ndimage.affine_transform(filled, mapping, output_shape=shape, order=1, mode="nearest")
-    return values, coverage
+    filled, mapping = given.data[tuple(nearest)], np.linalg.inv(given.affine) @ grid.affine
+    shape = grid.data.shape
+    return ndimage.affine_transform(filled, mapping, output_shape=shape, order=1, mode="nearest")

@@ -1,5 +1,7 @@
 """The step of a scan that finds the gain of B1 and T1, where there is any to find."""
 
+from dataclasses import replace
+
 from na_pipeline.interfaces.corrections import Correct
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.builder import StepWorkflow
@@ -11,6 +13,9 @@ def add_correction(
     workflow: StepWorkflow, plan: ScanPlan, options: Options, **steps: StepNode
 ) -> dict[str, StepNode]:
     settings, fields = options.corrections, plan.fields
+    if settings.receive_correction == "auto":
+        # The record then says what was done, by which the group level keeps scans apart.
+        settings = replace(settings, receive_correction="map" if fields.receive_pair else "off")
     if not settings.any:
         return {}
     # Not the guided maps: a B1 map that misses the head is then refused before they are done.
@@ -23,6 +28,7 @@ def add_correction(
         settings=settings,
         transmit=list(fields.transmit),
         receive=fields.receive,
+        receive_pair=list(fields.receive_pair),
         phantom=phantom,
         sources=list(map(str, paths)),
     )

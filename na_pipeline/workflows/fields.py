@@ -1,7 +1,9 @@
 """Which B0 and B1 maps a scan gets, and whether the corrections asked for have their inputs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from na_pipeline.bids import fmap_values
 from na_pipeline.bids.fmap_links import B0_SUFFIXES, UNREAD_B0_SUFFIXES, Links, MapFile
@@ -9,6 +11,8 @@ from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.rawdata import Summary
+from na_pipeline.rawdata.nucleus import nucleus_clues
+from na_pipeline.rawdata.sidecar import SODIUM
 
 FLIP_RANGE_DEG = (5.0, 150.0)  # catches radians, and angles that excite next to nothing
 _VOLUME_COIL_CHANNELS = 2  # the two ports of a birdcage may be stored apart
@@ -17,12 +21,17 @@ _RELAXED_T1S = 3
 
 @dataclass(frozen=True)
 class FieldPlan:
-    """The maps that a scan's steps will read. ``transmit`` is one map or a double-angle pair."""
+    """The maps that a scan's steps will read.
+
+    ``transmit`` is one map or a double-angle pair. In place of the map ``receive`` there may be
+    ``receive_pair``, the images of an array and of a volume coil.
+    """
 
     b0: MapFile | None = None
     transmit: tuple[MapFile, ...] = ()
     receive: MapFile | None = None
     warnings: tuple[str, ...] = ()
+    receive_pair: tuple[MapFile, ...] = ()
 
     @property
     def b0_paths(self) -> list[Path]:
@@ -32,7 +41,7 @@ class FieldPlan:
     @property
     def b1_paths(self) -> list[Path]:
         """The transmit and receive maps."""
-        return [file.path for file in (*self.transmit, self.receive) if file]
+        return [file.path for file in (*self.transmit, self.receive, *self.receive_pair) if file]
 
 
 def plan_fields(
@@ -57,14 +66,18 @@ def plan_fields(
         fmap_values.read_transmit(transmit)
         _require_flip_angle(scan, summary, flag)
         warnings += _unrelaxed(transmit[0], corrections)
-    if corrections.receive_correction == "map":
+    pair: tuple[MapFile, ...] = ()
+    wants_map = corrections.receive_correction == "map"
+    if corrections.receive_correction == "auto" or (wants_map and not links.of("RB1map")):
+        pair = _receive_pair(scan, summary, links, warnings)
+    if wants_map and not pair:
         (receive,) = _chosen(scan, summary, links, "--receive-correction map", "RB1map")
         fmap_values.read_receive(receive)
     if corrections.receive_correction == "reciprocity" and summary.n_coils > _VOLUME_COIL_CHANNELS:
         raise InputError(
             scan.files[0].path,
             f"comes from an array of {summary.n_coils} channels, which reciprocity does not cover",
-            "Use --receive-correction map with an RB1map.",
+            "Use --receive-correction map with an RB1map or an RB1COR pair.",
         )
     if corrections.saturation:
         _check_saturation(scan, summary)
@@ -73,7 +86,57 @@ def plan_fields(
                 f"The reference tubes were given the T1 of fluid, {corrections.t1_fluid_ms:g} ms, "
                 "which suits saline. Gel recovers faster: state its T1 with --t1-phantom-ms."
             )
-    return FieldPlan(b0, transmit, receive, tuple(warnings))
+    return FieldPlan(b0, transmit, receive, tuple(dict.fromkeys(warnings)), pair)
+
+
+def _receive_pair(
+    scan: Scan, summary: Summary, links: Links, warnings: list[str]
+) -> tuple[MapFile, ...]:
+    """Return the scan's sodium ``RB1COR`` images of both coils, or none, and then say why."""
+    warnings += [warning for warning in links.warnings if "_RB1COR" in warning]
+    named = links.of("RB1COR")
+    # Images that name the scan displace those of the same coil that name nothing.
+    free = [f for f in links.unclaimed if f.suffix == "RB1COR" and _nuclei(f) == {SODIUM}]
+    sodium = [file for file in named if _nuclei(file) == {SODIUM}]
+    files = [*sodium, *(f for f in free if f.coil not in {file.coil for file in sodium})]
+    coils = {file.coil for file in files}
+    if not (files or named):
+        return ()
+    if len(sodium) < len(named) and coils != {"head", "body"}:
+        files = [file for file in named if file not in sodium]
+        reason = (
+            "only sodium images can show the sodium array's sensitivity. If it is one, set "
+            f'"ResonantNucleus": "{SODIUM}" in its sidecar'
+        )
+    elif coils != {"head", "body"}:
+        reason = (
+            "it takes RB1COR images of both coils for this scan, named acq-head23Na for the array "
+            "and acq-body23Na for the volume coil"
+        )
+    elif not summary.has_geometry:
+        reason = "the raw data have no scanner coordinates to place it by"
+    elif {True, False} <= {
+        _is_normalised(file.metadata)
+        for file in (scan.files[0], *(file for file in files if file.coil == "head"))
+    }:
+        reason = (
+            "by ImageType, the scanner normalised only one of the scan and the array's RB1COR "
+            "image. Export both without its intensity normalisation"
+        )
+    else:
+        fmap_values.read_receive_pair(files)
+        return tuple(files)
+    warnings.append(f"{files[0].path.name} is not used: {reason}.")
+    return ()
+
+
+def _nuclei(file: MapFile) -> set[str]:
+    return set(nucleus_clues(file.path, file.metadata))
+
+
+def _is_normalised(metadata: Mapping[str, Any]) -> bool | None:
+    kinds = metadata.get("ImageType")
+    return "NORM" in kinds if isinstance(kinds, list) else None
 
 
 def _b0(
