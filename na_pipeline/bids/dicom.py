@@ -22,7 +22,7 @@ from na_pipeline.textfiles import read_json
 
 Role = Literal["sodium image", "T1w", "field map"]
 # The user's defaults file is ignored. The sidecars keep the patient, to tell two of them apart.
-_OPTIONS = ("-g", "i", "-f", "%s", "-z", "n", "-b", "y", "-ba", "n", "-d", "9")
+_OPTIONS = ("-g", "i", "-f", "series%s", "-z", "n", "-b", "y", "-ba", "n", "-d", "9")
 _LOG = logging.getLogger(__name__)
 
 
@@ -177,7 +177,7 @@ def _convert(source: Path, folder: Path) -> dict[int, _Series]:
 
 
 def _number(image: Path) -> int:
-    return int(re.split(r"\D", image.name)[0] or 0)
+    return int(re.split(r"\D", image.name.removeprefix("series"))[0] or 0)
 
 
 def _sidecar(image: Path) -> dict[str, Any]:
