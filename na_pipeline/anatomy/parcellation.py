@@ -19,7 +19,8 @@ class Parcellation:
     """Labels in FreeSurfer's numbers, on any grid in the world of their T1w.
 
     The eyes are label 259, whole and filled, or absent if the T1w does not show them.
-    ``backend`` is freesurfer, fastsurfer, fmriprep, synthseg or builtin.
+    ``backend`` is freesurfer, fastsurfer, fmriprep, synthseg or builtin. ``eye_warnings`` say why
+    the T1w gave no eye; they matter only if the sodium image gives none either.
     """
 
     labels: Volume
@@ -27,6 +28,7 @@ class Parcellation:
     sources: tuple[Path, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    eye_warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -154,8 +156,10 @@ def parcellate(
 
     if plan.action == "builtin":
         result = segmenter.segment(t1w, source=plan.t1w, threads=threads)
-        warnings = plan.warnings + result.warnings
-        return Parcellation(result.labels, plan.backend, (plan.t1w,), result.details, warnings)
+        warnings = plan.warnings + tuple(w for w in result.warnings if w not in result.eye_warnings)
+        return Parcellation(
+            result.labels, plan.backend, (plan.t1w,), result.details, warnings, result.eye_warnings
+        )
 
     if plan.files:
         files = plan.files
@@ -173,5 +177,10 @@ def parcellate(
     result = segmenter.add_eyes(t1w, brain)
     sources = tuple(filter(None, (files.labels, files.reference)))
     return Parcellation(
-        result.labels, plan.backend, sources, details | result.details, warnings + result.warnings
+        result.labels,
+        plan.backend,
+        sources,
+        details | result.details,
+        warnings,
+        result.eye_warnings,
     )

@@ -18,6 +18,8 @@ from na_pipeline.anatomy.resampling import (
     subdivided,
     transform_points,
 )
+from na_pipeline.anatomy.segmenter.eyes import draw_eye
+from na_pipeline.anatomy.vitreous import NoEyes, find_vitreous
 from na_pipeline.volume import Volume
 
 if TYPE_CHECKING:
@@ -28,10 +30,18 @@ BRAINSTEM_EROSION_MM = 4.0
 VITREOUS_EROSION_MM = 5.0  # the blur of a sodium image, and a millimetre or two of label error
 VENTRICLE_EROSIONS_MM = (3.0, 2.0)
 MIN_COVERAGE = 0.9
+# Wide on purpose: they are to catch labels that missed the fluid, not unusual people.
+EYE_VOLUME_ML = (2.5, 14.0)
+MAX_EYE_VOLUME_RATIO = 1.6
+MAX_BLANK_SURROUND = 0.2
 _SAMPLES_PER_LABEL_VOXEL = 1.7  # along one axis
 _AMPLE_CORE_ML = 0.5
 _EYE_SPECK_ML = 0.5
 _EYE_SURROUND_MM = 3.0
+_SODIUM_EYES = (
+    "The eyes were found in the sodium image, as the anatomical image does not give both. "
+    "Check their outlines in the report."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +115,10 @@ class Regions:
         From left to right.
     ventricle_core
         The lateral ventricles, eroded.
+    eye_source
+        The image in which the eyes were found: ``anatomical`` or ``sodium``.
+    eye_problem
+        Why the eyes cannot be a reference, as a clause; empty if they can.
     """
 
     regions: dict[str, Region]
@@ -114,6 +128,8 @@ class Regions:
     ventricle_core: Region
     backend: str
     warnings: tuple[str, ...] = ()
+    eye_source: str = "anatomical"
+    eye_problem: str = ""
 
 
 _EMPTY = Region(np.zeros(0, np.int32), np.zeros(0, np.float32), 0.0, 1.0)
@@ -186,13 +202,29 @@ class PartialVolumes:
 def regions_on_grid(
     parcellation: Parcellation, alignment: Alignment, sodium: np.ndarray | None = None
 ) -> Regions:
-    """Carry a parcellation to the sodium grid."""
+    """Carry a parcellation to the sodium grid.
+
+    Parameters
+    ----------
+    parcellation, alignment
+        The labels of a T1w, and where that lies on the sodium grid.
+    sodium
+        An unguided magnitude image on that grid. The eyes are looked for in it if the labels do
+        not hold two sound ones.
+    """
     labels, grid = moved(parcellation.labels, alignment.t1w_to_sodium), alignment.prior
     if labels.data.any():
         labels = cropped(labels, bounding_box(labels.data))
+    eyes = _find_eyes(_select(labels, (EYES,)), grid)
+    source, problem, warnings = "anatomical", _eye_problem(eyes), parcellation.eye_warnings
+    if problem and sodium is not None:
+        try:
+            labels, eyes = _with_sodium_eyes(labels, Volume(np.abs(sodium), grid.affine))
+            source, problem, warnings = "sodium", _eye_problem(eyes), (_SODIUM_EYES,)
+        except NoEyes as reason:
+            problem += f", and in the sodium image {reason}"
     shares = PartialVolumes(labels, grid.data.shape, grid.affine)
     names = {int(n): label_name(int(n)) for n in shares.numbers[1:]}
-    eyes = _find_eyes(_select(labels, (EYES,)), grid)
 
     regions = {name: shares.region(*numbers) for name, numbers in NAMED_REGIONS.items()}
     regions["brainstem"] = _core(
@@ -205,10 +237,11 @@ def regions_on_grid(
         for name, region in regions.items()
         if region.coverage < MIN_COVERAGE
     ]
-    warnings = (
-        f"The sodium field of view cuts off some regions: {', '.join(cut)}. "
-        "Their values describe the part inside.",
-    )
+    if cut:
+        warnings += (
+            f"The sodium field of view cuts off some regions: {', '.join(cut)}. "
+            "Their values describe the part inside.",
+        )
     regions |= {name: shares.region(n) for n, name in names.items() if n not in NOT_BRAIN}
     return Regions(
         regions=regions,
@@ -217,7 +250,9 @@ def regions_on_grid(
         eyes=eyes,
         ventricle_core=_ventricle_core(_select(labels, NAMED_REGIONS["ventricles"]), grid),
         backend=parcellation.backend,
-        warnings=warnings if cut else (),
+        warnings=warnings,
+        eye_source=source,
+        eye_problem=problem,
     )
 
 
@@ -275,6 +310,36 @@ def _find_eyes(mask: Volume, t1w: Volume) -> tuple[Eye, ...]:
         surround = _region(near & ~ball.data, ball.affine, t1w)
         eyes.append(Eye(_core(ball, VITREOUS_EROSION_MM, t1w), volume_ml, surround.mean(blank)))
     return tuple(eyes)
+
+
+def _eye_problem(eyes: tuple[Eye, ...]) -> str:
+    if len(eyes) != 2:
+        return (
+            f"the labels hold {len(eyes)} eye(s), not two (the T1w may be defaced, skull-stripped, "
+            "cropped or of low contrast)"
+        )
+    if any(eye.blank_surround > MAX_BLANK_SURROUND for eye in eyes):
+        return "the T1w is blank around the eyes (it is defaced, stripped or cropped)"
+    small, large = sorted(eye.volume_ml for eye in eyes)
+    if small < EYE_VOLUME_ML[0] or large > min(EYE_VOLUME_ML[1], MAX_EYE_VOLUME_RATIO * small):
+        return (
+            f"the eyes' labels measure {small:.1f} and {large:.1f} ml, where two like volumes of "
+            f"{EYE_VOLUME_ML[0]:g} to {EYE_VOLUME_ML[1]:g} ml are expected"
+        )
+    return ""
+
+
+def _with_sodium_eyes(labels: Volume, sodium: Volume) -> tuple[Volume, tuple[Eye, ...]]:
+    """Replace whatever eyes the labels hold with those of the sodium image."""
+    masks = find_vitreous(sodium, labels)
+    labels = Volume(labels.data * (labels.data != EYES), labels.affine)
+    eyes = []
+    for mask in masks:
+        labels = draw_eye(labels, mask)
+        # From the mask, as coarse labels would make the core jump with the last digit of the fit.
+        core = _core(mask, VITREOUS_EROSION_MM, sodium)
+        eyes.append(Eye(core, float(mask.data.sum()) * mask.voxel_ml, 0.0))
+    return labels, tuple(eyes)
 
 
 def _joined(regions: list[Region]) -> Region:

@@ -26,6 +26,7 @@ TISSUES = {
     "wm": (2, 41, 77),
 }
 INDEX = {name: index for index, name in enumerate(TISSUES)}
+BRAIN_TISSUES = tuple(TISSUES)[INDEX["cortex"] :]
 
 
 class Atlas:

@@ -9,7 +9,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import linalg, ndimage, optimize, signal
 
-from na_pipeline.anatomy.segmenter.atlas import EYES, Atlas
+from na_pipeline.anatomy.segmenter.atlas import BACKGROUND, EYES, SKULL, SOFT_TISSUE, TISSUES, Atlas
 from na_pipeline.volume import Volume
 
 HALF_WIDTH_MM = 30  # of the cube that is cut out around each orbit, at 1 mm
@@ -18,6 +18,7 @@ TYPICAL_RADIUS_MM = 11.5
 RADIUS_RANGE_MM = (7.5, 15.0)
 MIN_WALL = 0.6  # the share of directions in which the wall must lie on the fitted ellipsoid
 MAX_BLANK = 0.35  # the share of the globe that may be exactly zero
+OUTSIDE_BRAIN = (BACKGROUND, SKULL, SOFT_TISSUE, EYES, *TISSUES["csf"])
 _N_RAYS = 400
 _GRID = np.indices((2 * HALF_WIDTH_MM + 1,) * 3) - HALF_WIDTH_MM
 
@@ -33,12 +34,10 @@ class Eye:
 
 def find_eyes(t1w: Volume, atlas: Atlas, atlas_to_world: np.ndarray) -> list[Eye]:
     """Return the left and the right eye."""
-    points = 2 * np.argwhere(atlas.prior([EYES], 2) > 0.5)
-    on_left = points[:, 0] < points[:, 0].mean()
     head_axes = linalg.polar(atlas_to_world[:3, :3])[0]
     eyes = []
-    for side, own in (("left", on_left), ("right", ~on_left)):
-        centre = apply_affine(atlas_to_world, points[own].mean(axis=0))
+    for side, place in zip(("left", "right"), expected_centres(atlas), strict=True):
+        centre = apply_affine(atlas_to_world, place)
         affine = from_matvec(head_axes, centre - head_axes @ np.full(3, HALF_WIDTH_MM))
         mapping = np.linalg.inv(t1w.affine) @ affine
         orbit = ndimage.affine_transform(
@@ -49,6 +48,27 @@ def find_eyes(t1w: Volume, atlas: Atlas, atlas_to_world: np.ndarray) -> list[Eye
             Eye(side, problem=found) if isinstance(found, str) else Eye(side, Volume(found, affine))
         )
     return eyes
+
+
+def expected_centres(atlas: Atlas) -> np.ndarray:
+    """Return the centres of the atlas's left and right eye."""
+    points = 2 * np.argwhere(atlas.prior([EYES], 2) > 0.5)
+    on_left = points[:, 0] < points[:, 0].mean()
+    return np.array([points[own].mean(axis=0) for own in (on_left, ~on_left)])
+
+
+def draw_eye(labels: Volume, mask: Volume) -> Volume:
+    """Return a copy of the labels with an eye. Their grid grows if it is too tight for it."""
+    voxels = apply_affine(np.linalg.inv(labels.affine) @ mask.affine, np.argwhere(mask.data))
+    low, high = np.floor(voxels.min(axis=0)).astype(int), np.ceil(voxels.max(axis=0)).astype(int)
+    before, after = np.maximum(-low, 0), np.maximum(high + 1 - labels.data.shape, 0)
+    data = np.pad(labels.data, np.column_stack([before, after]))
+    data = data.astype(np.promote_types(data.dtype, np.int16), copy=False)
+    mapping = np.linalg.inv(mask.affine) @ labels.affine @ from_matvec(np.eye(3), low)
+    box = data[*map(slice, low + before, high + before + 1)]
+    inside = ndimage.affine_transform(mask.data * 1.0, mapping, 0, box.shape, order=1) > 0.5
+    box[inside & np.isin(box, OUTSIDE_BRAIN)] = EYES
+    return Volume(data, labels.affine @ from_matvec(np.eye(3), -before))
 
 
 def _globe(orbit: np.ndarray) -> np.ndarray | str:

@@ -2,7 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from na_pipeline.anatomy.segmenter.atlas import BACKGROUND, EYES, SKULL, SOFT_TISSUE, TISSUES, Atlas
-from na_pipeline.anatomy.segmenter.eyes import Eye, find_eyes
+from na_pipeline.anatomy.segmenter.atlas import EYES, Atlas
+from na_pipeline.anatomy.segmenter.eyes import OUTSIDE_BRAIN, Eye, draw_eye, find_eyes
 from na_pipeline.anatomy.segmenter.placement import Placement, place_atlas
 from na_pipeline.anatomy.segmenter.tissues import Tissues, label_tissues
 from na_pipeline.errors import InputError
@@ -23,29 +23,41 @@ FINEST_MM = 0.85  # finer voxels become 1 mm: they cost memory, and the atlas ha
 COARSEST_MM = 3.2  # thicker voxels are interpolated, so that borders may fall within them
 MIN_CORRELATION = 0.7
 SOUND_CORRELATION = 0.8
+MIN_LOCAL_CONTRAST = 0.09  # T1w images have 0.14 to 0.3; a uniform brain reaches 0.06 by chance
 MAX_TURN_DEG = 70
 MIN_COVERAGE = 0.98
 BRAIN_RANGE_ML = (700, 2100)
 GREY_SHARE_RANGE = (0.38, 0.72)  # of cortex and cerebral white matter together
-_OUTSIDE_BRAIN = (BACKGROUND, SKULL, SOFT_TISSUE, EYES, *TISSUES["csf"])
+_COARSE = (
+    "The anatomical image has too little contrast between grey and white matter to label them. "
+    "Only the cerebrum, cerebellum, brainstem and ventricles are labelled, by an atlas fitted to "
+    "the brain's outline, and their borders are approximate. For cortex, white matter and the "
+    "nuclei, acquire an MPRAGE or MP2RAGE of about 1 mm."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Segmentation:
-    """Labels in FreeSurfer's numbers, with figures of their quality and warnings for the user."""
+    """Labels in FreeSurfer's numbers, with figures of their quality and warnings for the user.
+
+    ``eye_warnings`` are those of ``warnings`` that say why an eye is not labelled.
+    """
 
     labels: Volume
     details: dict[str, Any]
     warnings: tuple[str, ...]
+    eye_warnings: tuple[str, ...] = ()
 
 
 def segment(t1w: Volume, *, source: Path | str = "T1w", threads: int | None = None) -> Segmentation:
     """Label brain, CSF, skull, soft tissue and eyes. The result does not depend on ``threads``.
 
+    An image without grey-white contrast gets large structures only, and ``details["Coarse"]``.
+
     Raises
     ------
     InputError
-        Naming ``source``, if the image holds no head or does not have T1w contrast.
+        Naming ``source``, if the image holds no head or has another contrast than a T1w.
     """
 
     def refusal(cause: str) -> InputError:
@@ -71,14 +83,19 @@ def segment(t1w: Volume, *, source: Path | str = "T1w", threads: int | None = No
                 "header, so left and right cannot be trusted"
             )
         tissues = label_tissues(image, atlas, placement.atlas_to_world, pool)
-        if not tissues.fluid + 0.1 < tissues.grey < 0.97:
+        contrast = tissues.local_contrast
+        # A mask has no contrast either, but it has no noise.
+        if coarse := abs(contrast) < MIN_LOCAL_CONTRAST and tissues.noise > 1e-3:
+            tissues = label_tissues(image, atlas, placement.atlas_to_world, pool, uniform=True)
+        elif contrast < 0 or not tissues.fluid + 0.1 < tissues.grey < 0.97:
             raise refusal(
                 f"it lacks T1w contrast (relative to white matter, cortex is {tissues.grey:.2f} "
                 f"and the ventricles are {tissues.fluid:.2f})"
             )
-        details, warnings = _judge(tissues, image, atlas, placement)
+        details, warnings = _judge(tissues, image, atlas, placement, coarse)
+        details["LocalContrastPercent"] = round(100 * contrast, 1)
         eyes = _with_eyes(tissues.labels, find_eyes(image, atlas, placement.atlas_to_world))
-    return Segmentation(eyes.labels, details | eyes.details, warnings + eyes.warnings)
+    return replace(eyes, details=details | eyes.details, warnings=warnings + eyes.warnings)
 
 
 def add_eyes(t1w: Volume, labels: Volume) -> Segmentation:
@@ -117,13 +134,12 @@ def _working_copy(t1w: Volume) -> Volume:
 
 
 def _judge(
-    tissues: Tissues, image: Volume, atlas: Atlas, placement: Placement
+    tissues: Tissues, image: Volume, atlas: Atlas, placement: Placement, coarse: bool
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return figures of quality, and a warning for each that a sound result would not have."""
     volumes_ml = np.bincount(tissues.labels.data.ravel(), minlength=EYES + 1) * image.voxel_ml
-    brain_ml = volumes_ml.sum() - volumes_ml[list(_OUTSIDE_BRAIN)].sum()
-    grey_share = volumes_ml[[3, 42]].sum() / volumes_ml[[2, 3, 41, 42]].sum()
-    expected = 4 * np.argwhere(atlas.prior(_OUTSIDE_BRAIN, 4) < 0.5)
+    brain_ml = volumes_ml.sum() - volumes_ml[list(OUTSIDE_BRAIN)].sum()
+    expected = 4 * np.argwhere(atlas.prior(OUTSIDE_BRAIN, 4) < 0.5)
     voxels = apply_affine(np.linalg.inv(image.affine) @ placement.atlas_to_world, expected)
     coverage = ((voxels > -1) & (voxels < image.data.shape)).all(axis=1).mean()
 
@@ -134,11 +150,14 @@ def _judge(
         doubts.append(f"the T1w covers only {coverage:.0%} of the brain")
     if not BRAIN_RANGE_ML[0] < brain_ml < BRAIN_RANGE_ML[1]:
         doubts.append(f"the brain measures {brain_ml:.0f} ml, which is unusual for an adult")
-    if not GREY_SHARE_RANGE[0] < grey_share < GREY_SHARE_RANGE[1]:
-        doubts.append(f"cortex makes up {grey_share:.0%} of the cerebrum, which is unusual")
-    if 1 - tissues.grey < 2 * tissues.noise:
-        doubts.append("grey and white matter differ by less than twice the noise")
+    if not coarse:
+        grey_share = volumes_ml[[3, 42]].sum() / volumes_ml[[2, 3, 41, 42]].sum()
+        if not GREY_SHARE_RANGE[0] < grey_share < GREY_SHARE_RANGE[1]:
+            doubts.append(f"cortex makes up {grey_share:.0%} of the cerebrum, which is unusual")
+        if 1 - tissues.grey < 2 * tissues.noise:
+            doubts.append("grey and white matter differ by less than twice the noise")
     details = {
+        "Coarse": coarse,
         "AtlasCorrelation": round(placement.correlation, 3),
         "BrainVolumeMl": round(float(brain_ml)),
         "BrainCoveragePercent": round(100 * float(coverage), 1),
@@ -146,33 +165,25 @@ def _judge(
         "T1wNoisePercent": round(100 * tissues.noise, 1),
     }
     advice = "Check the regions in the report before using their values."
-    return details, tuple(f"The built-in labels are doubtful: {d}. {advice}" for d in doubts)
+    warnings = tuple(f"The built-in labels are doubtful: {d}. {advice}" for d in doubts)
+    if coarse:
+        del details["GreyWhiteContrastPercent"]
+        warnings = (_COARSE, *warnings)
+    return details, warnings
 
 
 def _with_eyes(labels: Volume, eyes: list[Eye]) -> Segmentation:
-    """Draw the eyes into the labels, whose grid grows if it is cropped too tightly for them."""
-    data, affine = labels.data, labels.affine
+    """Draw the eyes into the labels, and say why any is missing."""
     details, missing = {}, {}
     for eye in eyes:
         if eye.mask is None:
             missing[eye.side] = eye.problem
             continue
-        voxels = apply_affine(np.linalg.inv(affine) @ eye.mask.affine, np.argwhere(eye.mask.data))
-        low, high = (
-            np.floor(voxels.min(axis=0)).astype(int),
-            np.ceil(voxels.max(axis=0)).astype(int),
-        )
-        before, after = np.maximum(-low, 0), np.maximum(high + 1 - data.shape, 0)
-        data = np.pad(data, np.column_stack([before, after]))  # always a copy
-        mapping = np.linalg.inv(eye.mask.affine) @ affine @ from_matvec(np.eye(3), low)
-        affine = affine @ from_matvec(np.eye(3), -before)
-        box = data[*map(slice, low + before, high + before + 1)]
-        inside = ndimage.affine_transform(eye.mask.data * 1.0, mapping, 0, box.shape, order=1) > 0.5
-        box[inside & np.isin(box, _OUTSIDE_BRAIN)] = EYES
+        labels = draw_eye(labels, eye.mask)
         volume_ml = float(eye.mask.data.sum() * eye.mask.voxel_ml)
         details[f"{eye.side.title()}EyeVolumeMl"] = round(volume_ml, 1)
     if len(missing) == 2 and missing["left"] == missing["right"]:
         warnings = [f"The eyes are not labelled: in the T1w each {missing['left']}."]
     else:
         warnings = [f"The {s} eye is not labelled: in the T1w it {p}." for s, p in missing.items()]
-    return Segmentation(Volume(data, affine), details, tuple(warnings))
+    return Segmentation(labels, details, tuple(warnings), tuple(warnings))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg, special
 
-from na_pipeline.anatomy.segmenter.atlas import INDEX, TISSUES
+from na_pipeline.anatomy.segmenter.atlas import BRAIN_TISSUES, INDEX, TISSUES
 from na_pipeline.anatomy.segmenter.warp import CosineBasis
 
 BINS = 256
@@ -31,6 +31,7 @@ _FIRST_MEANS = {
     "brainstem": [0.95],
     "wm": [1.0],
 }
+_UNIFORM_MEANS = {name: [1.0] for name in BRAIN_TISSUES} | {"csf": [0.7], "ventricles": [0.7]}
 # For each tissue, the rough share of its voxels that it has in common with each neighbour.
 _BORDERS = {
     "csf": {"cortex": 0.45, "skull": 0.1},
@@ -65,10 +66,15 @@ class Mixture:
     of this one, whose intensities spread evenly from its own mean to halfway between the two.
     The ramps' weights are fixed: they hold each border near that halfway point, from which a free
     mixture drifts toward the tissue with the smaller variance.
+
+    With ``uniform``, all brain tissues share one distribution. Left apart in an image that does
+    not tell them apart, they would divide the bias field among them.
     """
 
-    def __init__(self) -> None:
-        self._means = {name: np.array(_FIRST_MEANS.get(name, [0.7])) for name in TISSUES}
+    def __init__(self, *, uniform: bool = False) -> None:
+        self._uniform = uniform
+        first = _FIRST_MEANS | _UNIFORM_MEANS if uniform else _FIRST_MEANS
+        self._means = {name: np.array(first.get(name, [0.7])) for name in TISSUES}
         self._sds = {name: np.full(len(means), 0.15) for name, means in self._means.items()}
         self._weights = {}
         for name, means in self._means.items():
@@ -84,6 +90,8 @@ class Mixture:
         return float(self._sds[name][0])
 
     def _components(self, name: str) -> np.ndarray:
+        if self._uniform and name in BRAIN_TISSUES:
+            name = "cortex"
         means, sds = self._means[name][:, None], self._sds[name][:, None]
         rows = list(np.exp(-0.5 * ((LEVELS - means) / sds) ** 2))
         for other in _BORDERS.get(name, ()):
@@ -104,6 +112,9 @@ class Mixture:
 
     def update(self, counts: np.ndarray, steps: int = 3) -> None:
         """Take expectation-maximisation steps toward the tissues' histograms."""
+        if self._uniform:
+            brain = np.isin(list(TISSUES), BRAIN_TISSUES)
+            counts = np.where(brain[:, None], counts[brain].sum(axis=0), counts)
         for _ in range(steps):
             for name, histogram in zip(TISSUES, counts, strict=True):
                 parts = self._components(name)
@@ -119,6 +130,9 @@ class Mixture:
                 else:
                     floor = NARROWEST_OF_CONTRAST * (self.mean("wm") - self.mean("cortex"))
                     self._sds[name] = np.maximum(self._sds[name], floor)
+            if self._uniform:
+                for name in BRAIN_TISSUES:
+                    self._means[name], self._sds[name] = self._means["cortex"], self._sds["cortex"]
             # Pure fluid is rare in a young brain, so its spread is taken to be that of the noise.
             self._sds["csf"] = self._sds["ventricles"] = self._sds["wm"]
             # Around a stripped brain, CSF would otherwise settle on the blank voxels.
@@ -128,7 +142,8 @@ class Mixture:
 class BiasField:
     """A smooth gain, whose logarithm is a sum of long cosine waves."""
 
-    def __init__(self, shape: Sequence[int], spacing_mm: np.ndarray) -> None:
+    def __init__(self, shape: Sequence[int], spacing_mm: np.ndarray, stiffness: float = 1) -> None:
+        self._stiffness = stiffness * BIAS_STIFFNESS
         self._basis = CosineBasis(shape, spacing_mm, SHORTEST_BIAS_WAVE_MM)
         self._coefficients = np.zeros(self._basis.wavenumber_squared.shape)
         self._voxel_mm3 = float(np.prod(spacing_mm))
@@ -160,13 +175,18 @@ class BiasField:
         self._step(precision.reshape(corrected.shape), pull.reshape(corrected.shape), stride)
 
     def start(
-        self, image: np.ndarray, voxels: np.ndarray, stride: Sequence[int], prior: np.ndarray
+        self,
+        image: np.ndarray,
+        voxels: np.ndarray,
+        stride: Sequence[int],
+        prior: np.ndarray,
+        mixture: Mixture,
     ) -> None:
         """Match the brain to the brightness that the atlas expects, before tissues are told apart.
 
         `update` alone would take a dim part of the white matter for cortex, and leave it dim.
         """
-        expected = prior @ np.array([Mixture().mean(name) for name in TISSUES], np.float32)
+        expected = prior @ np.array([mixture.mean(name) for name in TISSUES], np.float32)
         weight = (prior[:, [INDEX[name] for name in _LARGE_TISSUES]].sum(axis=1) > 0.7) / 0.3**2
         for _ in range(3):
             corrected = self.correct(image, stride)
@@ -184,7 +204,7 @@ class BiasField:
         n = self._coefficients.size
         normal = normal.transpose(0, 2, 4, 1, 3, 5).reshape(n, n)
         k4 = (self._basis.wavenumber_squared.ravel() + 1e-5) ** 2
-        penalty = BIAS_STIFFNESS * k4 / (self._voxel_mm3 * np.prod(stride))
+        penalty = self._stiffness * k4 / (self._voxel_mm3 * np.prod(stride))
         target = self._basis.project(pull, stride).ravel()
         target -= penalty * self._coefficients.ravel()
         step = linalg.solve(normal + np.diag(penalty), target, assume_a="pos")

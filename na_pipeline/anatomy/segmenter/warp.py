@@ -56,13 +56,19 @@ class Warp:
     the optimiser settle the long waves first.
     """
 
-    def __init__(self, shape: Sequence[int], spacing_mm: np.ndarray, to_atlas: np.ndarray) -> None:
+    def __init__(
+        self,
+        shape: Sequence[int],
+        spacing_mm: np.ndarray,
+        to_atlas: np.ndarray,
+        stiffness: float = 1,
+    ) -> None:
         self._shape = shape
         self._voxel_mm3 = float(np.prod(spacing_mm))
         self._to_atlas = to_atlas.astype(np.float32)
         self._basis = CosineBasis(shape, spacing_mm, SHORTEST_WAVE_MM)
         k2 = self._basis.wavenumber_squared + (1 / 15) ** 2
-        self._scale = (STIFFNESS * k2 * (1 + BENDING_MM**2 * k2)) ** -0.5
+        self._scale = (stiffness * STIFFNESS * k2 * (1 + BENDING_MM**2 * k2)) ** -0.5
         self._coefficients = np.zeros((3, *self._scale.shape))
 
     def positions(self, stride: Sequence[int]) -> np.ndarray:

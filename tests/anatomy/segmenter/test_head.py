@@ -9,6 +9,7 @@ import pytest
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
+from na_pipeline.anatomy.labels import NOT_TISSUE
 from na_pipeline.anatomy.segmenter import segment
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.errors import InputError
@@ -36,7 +37,7 @@ def test_brain_and_surroundings_agree_with_samseg(plain):
     assert shortfalls(plain, truth) == {}
     for label, bound in {24: 0.65, 165: 0.75, 258: 0.85, 259: 0.8}.items():
         assert dice(plain.labels, truth, [label]) > bound, label
-    assert plain.warnings == ()
+    assert plain.warnings == () and not plain.details["Coarse"]
 
 
 def test_axis_order_and_threads_change_nothing(plain):
@@ -129,6 +130,31 @@ def test_a_brain_that_is_cut_off_is_flagged():
     assert any("covers only" in warning for warning in result.warnings)
 
 
+@pytest.mark.parametrize(("grey", "fluid"), [(0.97, 0.6), (1.05, 0.8)])
+def test_without_grey_white_contrast_only_large_structures_are_labelled(grey, fluid):
+    t1w, truth = colin()
+    values = np.select(
+        [np.isin(truth.data, n) for n in ((0, 165, 258), (24, 4, 43, 259), (3, 42, 8, 47))],
+        [t1w.data / 100, fluid, grey],
+        1.0,
+    )
+    noise = np.random.default_rng(0).normal(0, 0.02, values.shape)
+    image = Volume(np.abs(ndimage.gaussian_filter(values, 0.5) + noise), t1w.affine)
+    result = segment(strong_bias(image, truth)[0], threads=1)
+    assert result.details["Coarse"] and "too little contrast" in result.warnings[0]
+    assert set(np.unique(result.labels.data)) - set(NOT_TISSUE) == {1, 40, 6, 45, 16}
+    parts = {
+        1: ([2, 3, 10, 11, 12, 13, 17, 18, 26, 28], 0.9),
+        40: ([41, 42, 49, 50, 51, 52, 53, 54, 58, 60], 0.9),
+        6: ([7, 8], 0.88),
+        45: ([46, 47], 0.88),
+        16: ([16], 0.8),
+        4: ([4], 0.75),
+    }
+    for label, (members, bound) in parts.items():
+        assert dice(result.labels, truth, [label], members) > bound, label
+
+
 def t2w(t1w, truth):
     values = np.where(np.isin(truth.data, (0, 165, 258)), 0.5 * t1w.data, 190 - t1w.data)
     return Volume(values, t1w.affine)
@@ -163,3 +189,11 @@ def test_agreement_with_freesurfer_on_a_real_head(public_data):
         assert dice(result.labels, truth, pair) >= 0.8
     assert dice(result.labels, load_volume(ecog / "regions.nii.gz"), EYES, [6]) > 0.75
     assert result.warnings == ()
+
+
+def test_a_real_proton_image_of_low_contrast_gets_a_symmetric_brain(public_data):
+    result = segment(load_t1w(public_data / "sodium_7t" / "gre_2.nii.gz").volume, threads=1)
+    ml = np.bincount(result.labels.data.ravel()) * result.labels.voxel_ml
+    assert result.details["Coarse"]
+    assert ml[[1, 6]] == pytest.approx(ml[[40, 45]], rel=0.1)
+    assert 0.09 < ml[[6, 45]].sum() / result.details["BrainVolumeMl"] < 0.13
