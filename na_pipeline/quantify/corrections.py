@@ -13,6 +13,7 @@ from na_pipeline.anatomy.resampling import average_onto, rebinned
 from na_pipeline.errors import InputError
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.recon.fields import support
+from na_pipeline.recon.noise_floor import measure_floor, without_floor
 from na_pipeline.volume import Volume
 
 B1_GRID_MM = 4.0
@@ -20,6 +21,7 @@ B1_BLUR_MM = 4.0
 MIN_COVERAGE = 0.5  # of the sodium signal
 GOOD_COVERAGE = 0.9
 MIN_GAIN = 0.2  # dividing by less would only show noise
+MIN_ARRAY_GAIN = 0.05  # the median lies near the loops, and the dim centre still has signal
 MAX_CLIPPED = 0.01  # of the head's volume
 
 FLUID_LABELS = (4, 5, 14, 15, 24, 43, 44, 72, EYES)
@@ -89,10 +91,14 @@ def find_correction(
         In the world of ``image``, NaN where unknown: the actual over the nominal flip angle, and
         the sensitivity on any scale.
     receive_source
-        ``RB1map``, or ``RB1COR`` for the result of `sensitivity_from_pair`, which is smooth already.
+        ``RB1map``, or ``RB1COR`` for a fit by `sensitivity_from_pair`, which needs no smoothing.
     tubes
         The labels of a reference phantom.
     """
+    from_pair, least = receive_source == "RB1COR", MIN_GAIN
+    if from_pair:  # an array's noise floor can be as bright as the centre of the brain
+        clean = without_floor(image.data, measure_floor(image.data))
+        image, least = Volume(np.maximum(clean, 0), image.affine), MIN_ARRAY_GAIN
     head = support(image.data[None])
     signal = Volume(image.data * head, image.affine)
     details: dict[str, Any] = {"Methods": []}
@@ -103,7 +109,7 @@ def find_correction(
         assert given is not None
         values, coverage = _b1_on_grid(given, signal, kind)
         if kind == "receive":
-            if receive_source == "RB1COR":
+            if from_pair:
                 values = _spread(given, signal)
             values /= np.average(values, weights=head)
         details[f"{kind.title()}CoveragePercent"] = round(100 * coverage)
@@ -120,14 +126,14 @@ def find_correction(
     if settings.transmit:
         flip = on_grid("transmit", transmit)
         say("Before calibration, the maps were corrected for the measured local flip angle.")
-    if settings.receive_correction == "map" or (settings.receive_correction == "auto" and receive):
+    if settings.receive_correction == "map" or from_pair:
         sensitivity = on_grid("receive", receive)
         details["ReceiveSource"] = receive_source
         say(
             "Before calibration, the maps were divided by the receive array's sensitivity: a "
             "smoothing spline fitted to the ratio of sodium images by the array and by a volume "
             "coil, after removal of their noise floors."
-            if receive_source == "RB1COR"
+            if from_pair
             else "Before calibration, the maps were divided by the measured receive sensitivity."
         )
     elif settings.receive_correction == "reciprocity":
@@ -160,10 +166,10 @@ def find_correction(
             "according to the anatomical labels."
         )
 
-    floor = np.float32(MIN_GAIN * np.median(gain[head > 0]))
+    floor = np.float32(least * np.median(gain[head > 0]))
     if (clipped := np.average(gain < floor, weights=head)) > MAX_CLIPPED:
         warnings.append(
-            f"In {clipped:.0%} of the head, B1 leaves under {MIN_GAIN:.0%} of the usual signal. "
+            f"In {clipped:.0%} of the head, B1 leaves under {least:.0%} of the usual signal. "
             "The correction stops at that level, so values there are too low."
         )
     gain, fluid, tissue = (np.maximum(part, floor) for part in (gain, fluid, tissue))

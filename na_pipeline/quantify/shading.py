@@ -10,7 +10,8 @@ from na_pipeline.volume import Volume
 
 VOLUME_COIL_CHANNELS = 2.5  # the two ports of a birdcage may be stored apart
 # Anatomy and a volume coil's own field stay below these ratios.
-MAX_OUTWARD, MAX_ACROSS = 1.4, 1.4
+MAX_OUTWARD, MAX_ACROSS = 1.4, 1.5
+_CORTEX_OUTWARD = 1.2  # what cortex and sulci add when white matter has no label of its own
 _MIN_VOXELS = 200
 _ACQUIRE = (
     "Acquire two short, coarse sodium images with the same sequence, one received by the array "
@@ -63,8 +64,9 @@ def judge_shading(
 def _trends(image: Volume, regions: Regions) -> tuple[float, float] | None:
     """Return the signal of tissue at the surface over the centre, and one side over the other."""
     tissue = regions.regions.get("wm")
+    anatomy = 1.0
     if tissue is None or not tissue.voxels.size:
-        tissue = regions.regions.get("whole_brain")
+        tissue, anatomy = regions.regions.get("whole_brain"), _CORTEX_OUTWARD
     if tissue is None:
         return None
     values = tissue.values(image.data)
@@ -83,4 +85,4 @@ def _trends(image: Volume, regions: Regions) -> tuple[float, float] | None:
         slopes = np.linalg.lstsq(design * weights[:, None], logs * weights)[0]
         residuals = logs - design @ slopes
         weights = np.sqrt(np.where(residuals > 0, 0.2, 0.8) / np.maximum(np.abs(residuals), 0.02))
-    return float(np.exp(slopes[1])), float(np.exp(2 * np.linalg.norm(slopes[2:])))
+    return float(np.exp(slopes[1]) / anatomy), float(np.exp(2 * np.linalg.norm(slopes[2:])))

@@ -124,6 +124,24 @@ def test_a_wrong_field_of_view_is_noticed(scale, words):
     assert alignment.failed == (scale > 1.1)
 
 
+def test_an_image_holds_under_the_shading_of_an_array_and_beside_a_tube():
+    case = scene()
+    x, y, z = (np.indices(case.cr.shape) - 28) / 21
+    tube = (np.hypot(x - 1.15, z) < 0.13) & (abs(y) < 0.5)
+    shaded = (case.cr + 150 * tube) * (1 + 2 * np.minimum(x * x + y * y + z * z, 1.3)) * 1.7**x
+    alignment = align(shaded, case.fov_mm, case.geometry, colin("T1w"), image=True)
+    assert case.error_mm(alignment) < 1 and not alignment.warnings
+
+
+def test_the_axes_of_a_mirrored_image_stand_with_a_warning():
+    case = scene()
+    mirrored = Geometry(case.geometry.axes * [-1, 1, 1], case.geometry.centre_mm)
+    alignment = aligned(case, mirrored, image=True)
+    np.testing.assert_allclose(alignment.affine, mirrored.affine(case.cr.shape, case.fov_mm))
+    assert "clearly better as LPS" in alignment.warnings[-1]
+    assert "EncodingDirections" not in " ".join(alignment.warnings)
+
+
 def test_a_forced_registration_is_used_and_warned_of():
     case = scene()
     alignment = align(case.cr, (250, 250, 250), case.geometry, colin("T1w"), force=True)

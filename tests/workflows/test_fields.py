@@ -102,6 +102,35 @@ def test_a_bad_map_matters_only_if_it_would_be_read(raw):
     assert not plan(raw, b0="echoes").problems and not plan(raw, b0="off").fields.b0
 
 
+PAIR = ("acq-body23Na_RB1COR", "acq-head23Na_run-1_RB1COR", "acq-head23Na_run-2_RB1COR")
+PROTON = {"ImagingFrequency": 297.2, "MagneticFieldStrength": 7}
+
+
+@pytest.mark.parametrize(
+    ("names", "sidecar", "used", "words"),
+    [
+        (PAIR, {"IntendedFor": [KSPACE]}, 3, None),
+        (PAIR, {}, 3, None),
+        ((*PAIR, "acq-head_RB1COR", "acq-body_RB1COR"), {}, 3, None),
+        (("acq-head_RB1COR", "acq-body_RB1COR"), SODIUM, 2, None),
+        (("acq-head_RB1COR", "acq-body_RB1COR"), PROTON, 0, None),
+        (PAIR, {"IntendedFor": ["anat/sub-01_T1w.nii.gz"]}, 0, None),
+        (PAIR, PROTON | {"IntendedFor": [KSPACE]}, 0, "only sodium"),
+        (PAIR[1:], {}, 0, "both coils"),
+        (PAIR, {"IntendedFor": ["anat/sub-01_acq-23Na_PDw.nii"]}, 0, "does not exist"),
+        (PAIR, {"ImageType": ["ORIGINAL", "NORM"]}, 0, "normalised"),
+    ],
+)
+def test_a_sodium_receive_pair_is_used_by_default(raw, names, sidecar, used, words):
+    edit(raw, "kspace", ImageType=["ORIGINAL"])
+    for name in names:
+        write_map(raw / "sub-01/fmap", name, **sidecar)
+    result = plan(raw)
+    assert len(result.fields.b1_paths) == used and not result.problems
+    assert words in result.warnings[0] if words else not result.warnings
+    assert not plan(raw, corrections=CorrectionSettings("off", "off")).fields.b1_paths
+
+
 def test_missing_maps_are_problems_before_the_run(raw):
     edit(raw, "TB1map", IntendedFor=None)
     edit(raw, "TB1DAM", RepetitionTime=0.1)

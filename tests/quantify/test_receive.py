@@ -1,0 +1,93 @@
+"""An array's sensitivity and the judging of shading, on a head of balls with a known gain."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from na_pipeline.anatomy.orientation import Alignment
+from na_pipeline.anatomy.parcellation import Parcellation
+from na_pipeline.anatomy.regions import regions_on_grid
+from na_pipeline.images import load_volume
+from na_pipeline.quantify.correction_settings import CorrectionSettings
+from na_pipeline.quantify.corrections import find_correction
+from na_pipeline.quantify.receive import sensitivity_from_pair
+from na_pipeline.quantify.shading import judge_shading
+from na_pipeline.volume import Volume
+
+GRID = np.array([[6.0, 0, 0, -117], [0, 6, 0, -117], [0, 0, 6, -117], [0, 0, 0, 1]])
+X, Y, Z = 6.0 * np.indices((40, 40, 40)) - 117
+RADIUS = np.sqrt(X**2 + Y**2 + Z**2)
+PARTS = {
+    "centre": RADIUS < 30,
+    "cortex": (RADIUS > 56) & (RADIUS < 68),
+    "eyes": np.sqrt((abs(X) - 32) ** 2 + (Y - 74) ** 2 + Z**2) < 13,
+    "tube": (np.hypot(X - 96, Z) < 12) & (abs(Y) < 40),
+}
+HEAD = np.select([PARTS["eyes"], PARTS["tube"], RADIUS < 68, RADIUS < 82], [140.0, 80, 45, 20])
+GAIN = (1 + 2 * (RADIUS / 82) ** 3) * np.exp(X / 250)
+
+
+def received(signal, channels, rng, sigma=6.0):
+    noise = rng.normal(0, sigma, (2 * channels, *signal.shape))
+    noise[0] += signal
+    return Volume(np.linalg.norm(noise, axis=0).astype("f4"), GRID)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_gain_is_found_at_the_centre_the_eyes_and_a_tube(seed):
+    rng = np.random.default_rng(seed)
+    arrays = [received(HEAD * GAIN, 12, rng) for _ in range(2)]
+    body = received(HEAD, 1, rng)
+    flipped = Volume(7 * body.data[::-1], np.diag([-1, 1, 1, 1]) @ GRID)
+    found = sensitivity_from_pair(arrays, [flipped])
+    correction = find_correction(
+        arrays[0], CorrectionSettings(), receive=found, receive_source="RB1COR"
+    )
+    left = [np.mean((GAIN / correction.gain)[part]) for part in PARTS.values()]
+    np.testing.assert_allclose(left, left[1], rtol=0.02)
+    assert correction.details["ReceiveSource"] == "RB1COR" and not correction.warnings
+    assert np.isfinite(correction.gain).all()
+
+
+def test_images_of_different_places_give_no_map():
+    rng = np.random.default_rng(0)
+    array = received(HEAD * GAIN, 12, rng)
+    assert sensitivity_from_pair([array], [received(np.roll(HEAD, 15, 2), 1, rng)]) is None
+    assert sensitivity_from_pair([received(0 * HEAD, 12, rng)], [received(HEAD, 1, rng)]) is None
+
+
+def test_a_real_array_image_comes_to_resemble_the_volume_coil(public_data):
+    first, second, body = (
+        load_volume(public_data / "sodium_7t" / f"c2p_{name}.nii.gz")
+        for name in ("naa_6", "naa_8", "nav_7")
+    )
+    first, second, body = (Volume(v.data.astype("f4"), v.affine) for v in (first, second, body))
+    found = sensitivity_from_pair([first], [body])
+    bright = ndimage.gaussian_filter(body.data, 1) > 110
+    before, after = (
+        np.log(image[bright] / body.data[bright]).std()
+        for image in (second.data, second.data / found.data)
+    )
+    assert after < 0.15 and after < before / 2
+
+
+@pytest.mark.parametrize(
+    ("gain", "channels", "corrected", "words"),
+    [
+        (1, 1, False, None),
+        (1, 32, True, None),
+        (1, 32, False, "receive array"),
+        (1 + 2 * (RADIUS / 82) ** 3, 1, False, "near the brain's surface"),
+        (np.exp(Y / 150), 1, False, "on one side"),
+        (GAIN, 32, True, "even after"),
+    ],
+)
+def test_shading_that_is_left_is_named(gain, channels, corrected, words):
+    image = received(HEAD * gain, 1, np.random.default_rng(0), 3.0)
+    labels = Parcellation(Volume(2 * (RADIUS < 68).astype("i2"), GRID), "builtin", ())
+    regions = regions_on_grid(labels, Alignment(GRID, np.eye(4), image))
+    details, warnings = judge_shading(image, regions, channels=channels, corrected=corrected)
+    assert len(warnings) == bool(words) and all(words in warning for warning in warnings)
+    assert corrected or all("RB1COR" in warning for warning in warnings)
+    if np.isscalar(gain):
+        assert list(details.values()) == pytest.approx([1, 1], abs=0.05)
