@@ -6,7 +6,6 @@ The fit is to squared magnitudes, from which the noise floor can be subtracted a
 """
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -120,7 +119,8 @@ def _roughness() -> np.ndarray:
     for orders in np.ndindex(4, 4, 4):
         if sum(orders) == 3:
             ways = 6 / np.prod([(1, 1, 2, 6)[order] for order in orders])
-            total += ways * reduce(np.kron, (steps[order].T @ steps[order] for order in orders))
+            x, y, z = (steps[order].T @ steps[order] for order in orders)
+            total += ways * np.kron(x, np.kron(y, z))
     return total
 
 

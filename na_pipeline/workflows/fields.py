@@ -116,8 +116,8 @@ def _receive_pair(
     elif not summary.has_geometry:
         reason = "the raw data have no scanner coordinates to place it by"
     elif {True, False} <= {
-        _is_normalised(file.metadata)
-        for file in (scan.files[0], *(file for file in files if file.coil == "head"))
+        _is_normalised(scan.files[0].metadata),
+        *(_is_normalised(file.metadata) for file in files if file.coil == "head"),
     }:
         reason = (
             "by ImageType, the scanner normalised only one of the scan and the array's RB1COR "
