@@ -7,6 +7,7 @@ from scipy import optimize, special
 
 TIP_SLOPE = 0.35  # radius lost per length in the conical end of a centrifuge tube
 RADIUS_LIMITS_MM = (3.0, 24.0)
+HALO_WIDTH = 2.2  # of the blur
 BLUR_LIMITS_MM = (0.8, 7.0)
 
 
@@ -22,6 +23,8 @@ class Cylinder:
         Where it starts and stops along the axis, and the length of the cone at each end.
     blur_mm
         The standard deviation of the image's blur.
+    halo
+        The share of the signal that is blurred more widely, as by decay during the readout.
     signal, shading_per_mm
         Its brightness at the centre, and the relative change of that along the axis.
     """
@@ -34,6 +37,7 @@ class Cylinder:
     blur_mm: float = 2.5
     tips_mm: tuple[float, float] = (2.0, 2.0)
     shading_per_mm: float = 0.0
+    halo: float = 0.0
 
     @property
     def across(self) -> np.ndarray:
@@ -43,7 +47,9 @@ class Cylinder:
     @property
     def peak(self) -> float:
         """The brightness that blur leaves on the axis."""
-        return float(-self.signal * np.expm1(-((self.radius_mm / self.blur_mm) ** 2) / 2))
+        blurs = self.blur_mm * np.array([1, HALO_WIDTH])
+        left = -np.expm1(-((self.radius_mm / blurs) ** 2) / 2)
+        return float(self.signal * left @ (1 - self.halo, self.halo))
 
     def _coordinates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the place along the axis, and the distance from it plus what a cone takes."""
@@ -63,15 +69,24 @@ class Cylinder:
     def image(self, points: np.ndarray) -> np.ndarray:
         """Return the blurred tube at points (..., 3)."""
         along, off = self._coordinates(points)
-        radius, blur = self.radius_mm / self.blur_mm, self.blur_mm
+        shape = (1 - self.halo) * self._blurred(along, off, self.blur_mm)
+        if self.halo:
+            shape += self.halo * self._blurred(along, off, HALO_WIDTH * self.blur_mm)
+        return self.signal * (1 + self.shading_per_mm * along) * shape
+
+    def _blurred(self, along: np.ndarray, off: np.ndarray, blur_mm: float) -> np.ndarray:
+        radius = self.radius_mm / blur_mm
         # A disc under a Gaussian blur is the distribution function of a noncentral chi-square.
         table = np.linspace(max(radius - 4, 0), radius + 4, 40)
-        disc = np.interp(off / blur, table, special.chndtr(radius**2, 2, table**2), right=0)
-        start, stop = (special.ndtr((along - end) / blur) for end in self.ends_mm)
-        return self.signal * (1 + self.shading_per_mm * along) * disc * (start - stop)
+        disc = np.interp(off / blur_mm, table, special.chndtr(radius**2, 2, table**2), right=0)
+        start, stop = (special.ndtr((along - end) / blur_mm) for end in self.ends_mm)
+        return disc * (start - stop)
 
     def fitted(self, points: np.ndarray, values: np.ndarray) -> "Cylinder":
-        """Return the tube nearby that best explains the values at points (n, 3)."""
+        """Return the tube nearby that best explains the values at points (n, 3).
+
+        A halo is fitted only if the tube has one.
+        """
         across, middle = self.across, float(np.mean(self.ends_mm))
         half, level = self.ends_mm[1] - middle, self.signal * (1 + self.shading_per_mm * middle)
         centre = self.centre_mm + middle * self.axis
@@ -89,6 +104,7 @@ class Cylinder:
                 tips_mm=(5 * p[8], 5 * p[9]),
                 signal=level * p[10] / 10,
                 shading_per_mm=p[11] / (10 * half),
+                halo=p[12] / 5 if self.halo else 0.0,
             )
 
         def misfit(p: np.ndarray) -> np.ndarray:
@@ -102,9 +118,10 @@ class Cylinder:
                 (self.radius_mm, *RADIUS_LIMITS_MM),
                 (self.blur_mm, *BLUR_LIMITS_MM),
                 *[(half / 2, 1, half / 2 + 10)] * 2,
-                *[(max(tip, 1) / 5, 0, 6) for tip in self.tips_mm],
+                *[(max(tip, 6) / 5, 0, 6) for tip in self.tips_mm],
                 (10, 2, 40),
                 (0, -7, 7),
+                (max(5 * self.halo, 0.1), 0, 2.5),
             ]
         )
         found = optimize.least_squares(

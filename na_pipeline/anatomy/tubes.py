@@ -23,10 +23,13 @@ from na_pipeline.volume import Volume
 DIAMETER_MM = (10.0, 40.0)
 MIN_LENGTH_MM = 30.0  # longer than an eye
 MIN_LENGTH_TO_DIAMETER = 1.3
-MIN_SIGNAL = 0.2  # of the head's median
+MIN_SIGNAL = 0.3  # of the head's median
+MIN_SIGNAL_TO_NOISE = 8.0  # against the air of the smoothed image
 MIN_OPEN = 0.2  # of the directions around the axis; the middle tube of a row has a third
 MIN_WALLED = 0.75
-MAX_MISFIT = 0.33  # of the tube's peak; bottles have necks, and off-resonance ripples them
+PLAIN_MISFIT = 0.14
+MAX_MISFIT = 0.26  # of the tube's peak; bottles have necks, and off-resonance ripples them
+MAX_FLAT_END_MM = 8.0  # of the cone that is fitted to it
 MAX_BLUR_MM = 6.5  # what fits only with more has no wall
 LABEL_SPACING_MM = 1.0
 _SEARCH_SPACING_MM = 2.5
@@ -93,12 +96,21 @@ class _Search:
         self.head = head
         shape, affine = self.rest.data.shape, self.rest.affine
         self.points = transform_points(affine, np.moveaxis(np.indices(shape), 0, -1))
-        body = resample(find_head(self.rest).mask, shape, affine) > 0.5
+        # Signal from beyond the field of view piles up at its border in a reconstruction.
+        self.clear = np.pad(np.ones(np.maximum(np.subtract(shape, 4), 0), bool), 2)
         smooth = self._smooth(3.0)
-        # CR is a magnitude, whose noise has a mean; the tubes stand on top of it.
-        self.floor = float(np.percentile(smooth, 20))
-        self.rest.data[...] -= self.floor
-        self.tissue = float(np.median(smooth[body])) - self.floor
+        body = resample(find_head(Volume(self._smooth(5.0), affine)).mask, shape, affine) > 0.5
+        outside = ~ndimage.binary_dilation(body, iterations=2)
+        air = smooth[outside]
+        # The tubes are in the air too, so its scatter is taken from quantiles.
+        self.scatter = (
+            np.ptp(np.percentile(self.rest.data[outside], (16, 84))) / 2 if air.size else 0
+        )
+        floor, upper = np.percentile(air, (50, 84)) if air.size else (0.0, 0.0)
+        # CR is a magnitude, whose noise has a mean that is not to count as an object.
+        self.rest.data[...] -= floor
+        self.tissue, noise = float(np.median(smooth[body]) - floor), upper - floor
+        self.faintest = max(0.6 * MIN_SIGNAL * self.tissue, MIN_SIGNAL_TO_NOISE * noise)
         depth = ndimage.distance_transform_edt(np.pad(body, 1), self.rest.spacing_mm)
         self.shallow = depth[1:-1, 1:-1, 1:-1] < _MAX_DEPTH_MM
 
@@ -115,7 +127,7 @@ class _Search:
                     continue
                 tube, misfit = self._fit(start)
                 apart = all(other.depth_mm(tube.centre_mm) < 0 for other in tubes)
-                if apart and misfit < MAX_MISFIT and self._is_tube(tube):
+                if apart and self._is_tube(tube, misfit):
                     tubes.append(tube)
                     self._add(tube, -1)
                 tried.append(start)
@@ -123,8 +135,17 @@ class _Search:
                 break
             for number, tube in enumerate(tubes):
                 self._add(tube, 1)
-                tubes[number] = self._fit(tube)[0]
+                # Its neighbours are out of the way now.
+                better, misfit = self._fit(tube)
+                if self._is_tube(better, misfit):
+                    tubes[number] = better
                 self._add(tubes[number], -1)
+        # A halo places the walls better, but would let too much pass for a tube in the search.
+        for number, tube in enumerate(tubes):
+            self._add(tube, 1)
+            better, misfit = self._fit(replace(tube, halo=0.1))
+            tubes[number] = better if misfit < PLAIN_MISFIT else tube
+            self._add(tubes[number], -1)
         return tubes
 
     def _near(self, tube: Cylinder, margin_mm: float) -> tuple[np.ndarray, ...]:
@@ -146,7 +167,7 @@ class _Search:
         where = np.full(seen.shape, not beside)
         for tube in beside:
             where[self._near(tube, DIAMETER_MM[1])] = True
-        where &= self.shallow & (seen > 0.7 * MIN_SIGNAL * self.tissue)
+        where &= self.shallow & (seen > 0.7 * self.faintest)
         directions, ridges = self.rest.affine[:3, :3] / spacing, []
         for scale in _RIDGE_SCALES_MM:
             slopes = np.gradient(self._smooth(scale), *spacing)
@@ -186,27 +207,35 @@ class _Search:
         return max(min(0.3 * self.tissue, 0.4 * signal), 0.1 * signal)
 
     def _fit(self, tube: Cylinder) -> tuple[Cylinder, float]:
-        """Return the fitted tube and its relative misfit. It grows until both ends are in view."""
-        for step in range(8):
+        """Return the fitted tube and its relative misfit beyond noise. It grows to both ends."""
+        misfit = np.inf
+        for _ in range(8):
             near = self._near(tube, _FIT_MARGIN_MM)
+            near = tuple(index[self.clear[near]] for index in near)
             points, values = self.points[near], self.rest.data[near]
             if len(values) < _MIN_VOXELS:
                 return tube, np.inf
             stride = 1 + len(values) // _MAX_VOXELS
             length, tube = np.ptp(tube.ends_mm), tube.fitted(points[::stride], values[::stride])
             errors = (tube.image(points) - values)[tube.depth_mm(points) > 0]
-            misfit = float(np.sqrt(np.mean(errors**2)) / tube.peak) if errors.size else np.inf
-            if misfit > 1.5 * MAX_MISFIT or (step and np.ptp(tube.ends_mm) < length + 3):
+            before = misfit
+            excess = max(np.mean(errors**2) - self.scatter**2, 0) if errors.size else np.inf
+            misfit = float(np.sqrt(excess) / tube.peak)
+            hopeless = misfit > 2 * MAX_MISFIT or 2 * tube.radius_mm > DIAMETER_MM[1]
+            if hopeless or (misfit > 0.95 * before and np.ptp(tube.ends_mm) < length + 3):
                 break
         return tube, misfit
 
-    def _is_tube(self, tube: Cylinder) -> bool:
+    def _is_tube(self, tube: Cylinder, misfit: float) -> bool:
+        if not misfit < MAX_MISFIT:
+            return False
         diameter, inside = 2 * tube.radius_mm, self.points[self._near(tube, 0)]
         length = min(np.ptp(inside @ tube.axis), np.ptp(tube.ends_mm) - sum(tube.tips_mm) / 2)
         if not (
             DIAMETER_MM[0] <= diameter <= DIAMETER_MM[1]
             and length >= max(MIN_LENGTH_MM, MIN_LENGTH_TO_DIAMETER * diameter)
-            and tube.peak >= MIN_SIGNAL * self.tissue
+            and tube.signal >= MIN_SIGNAL * self.tissue
+            and tube.peak >= self.faintest
             and tube.blur_mm < MAX_BLUR_MM
         ):
             return False
@@ -220,13 +249,16 @@ class _Search:
             shown = level > 0.15 * np.percentile(self.head.data[::2, ::2, ::2], 99)
             if shown and not _walled(self.head, tube, 0.6 * level):
                 return False
-        return _walled(self.rest, tube, 0.7 * tube.peak)
+        if misfit < PLAIN_MISFIT and min(tube.tips_mm) < MAX_FLAT_END_MM:
+            return _walled(self.rest, tube, 0.7 * tube.peak)
+        # A nose, an ear or a fold of the neck has a wall of sorts, but not a deep one all around.
+        return _walled(self.rest, tube, 0.4 * tube.peak, 0.95)
 
 
-def _walled(image: Volume, tube: Cylinder, level: float) -> bool:
-    """Tell whether the image falls below a level at the tube's wall in nearly all directions."""
+def _walled(image: Volume, tube: Cylinder, level: float, share: float = MIN_WALLED) -> bool:
+    """Tell whether the image falls below a level at the tube's wall in a share of all directions."""
     lowest = _rays(image, tube, tube.radius_mm + np.arange(-1.0, 5)).min(axis=2)
-    return bool((np.percentile(lowest, 35, axis=0) < level).mean() >= MIN_WALLED)
+    return bool((np.percentile(lowest, 35, axis=0) < level).mean() >= share)
 
 
 def _rays(image: Volume, tube: Cylinder, radii_mm: np.ndarray) -> np.ndarray:

@@ -79,6 +79,9 @@ def calibrate(
     if reference.kind == "none":
         return Calibration("arbitrary", details=uncalibrated)
     method = max(images, key=RECONSTRUCTIONS.index)
+    if reference.kind == "tubes" and method != "AGRdm":
+        # AGR sharpens a tube's wall but does not return what decay has spread beyond it.
+        method = min(images, key=RECONSTRUCTIONS.index)
     image = Volume(images[method], affine)
     try:
         if reference.kind == "phantom":

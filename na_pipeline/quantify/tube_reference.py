@@ -16,6 +16,7 @@ MIN_PHANTOM_R_SQUARED = 0.95
 MAX_PHANTOM_OFFSET = 0.15  # of the highest concentration
 MAX_TUBE_DEVIATION = 0.1
 CORE_DEPTH = 0.35  # of the radius; the core keeps about 40% of the cross-section
+CUT_WEIGHT = 0.2  # of a tube that reaches the edge of the field of view
 MAX_BLUR_MM = 7.0
 BORDER_MM = 4.0  # of the field of view, where the blur of a cut tube is not known
 
@@ -57,7 +58,10 @@ def scale_to_tubes(
         raise Unusable("a tube has no sodium signal")
     order = np.argsort(signals)
     signals, labels = signals[order], [labels[n] for n in order]
-    factor = float(known @ known / (known @ signals))
+    # Shading and misplaced walls give relative errors, so a dim tube counts as much as a bright one.
+    cut = [bool(shares[n].sum() > shares[n, 1:-1, 1:-1, 1:-1].sum() + 1) for n in order]
+    weights = np.where(cut, CUT_WEIGHT, 1.0)
+    factor = float(np.exp(np.average(np.log(known / signals), weights=weights)))
     fitted = factor * signals
     details = {
         "Labels": labels,
@@ -65,6 +69,7 @@ def scale_to_tubes(
         "FittedConcentration": np.round(fitted, 2).tolist(),
         "Signals": signals.tolist(),
         "VolumesMl": [round(regions[n].volume_ml, 2) for n in order],
+        "CutByFieldOfView": cut,
         "RemainingSignal": round(remaining, 4),
     }
     warnings: tuple[str, ...] = ()

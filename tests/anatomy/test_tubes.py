@@ -1,0 +1,68 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from na_pipeline.anatomy.resampling import average_onto
+from na_pipeline.anatomy.tubes import find_tubes, guide_with_tubes
+from na_pipeline.images import load_volume
+from na_pipeline.recon.noise_floor import measure_floor, without_floor
+from na_pipeline.recon.priors import edge_directions
+from na_pipeline.volume import Volume
+from tests.anatomy.tube_scene import AFFINE, SHAPE, head, scanned, tube
+
+
+def assert_found(found, truths):
+    assert found.data.max() == len(truths)
+    labels = range(1, len(truths) + 1)
+    shares = [average_onto(Volume(found.data == n, found.affine), SHAPE, AFFINE) for n in labels]
+    for truth in truths:
+        assert min(np.abs(share - truth).sum() for share in shares) < 0.2 * truth.sum()
+
+
+@pytest.mark.parametrize("noise", [2, 10])
+def test_nose_ears_eyes_and_noise_are_no_tubes(noise):
+    assert not find_tubes(scanned(head(), noise)).data.any()
+
+
+def test_an_empty_image_has_no_tubes():
+    assert not find_tubes(Volume(np.zeros((20, 20, 20)), np.eye(4))).data.any()
+
+
+def test_dim_tubes_are_found_between_bright_ones_in_a_holder():
+    truths = [tube((77, y, 25), (0, 0, 1), 20) for y in (-33, -11, 11, 33)]
+    image = head() + sum(c * t for c, t in zip((20, 140, 40, 100), truths, strict=True))
+    assert_found(find_tubes(scanned(image), Volume(head(), AFFINE)), truths)
+
+
+def test_tubes_of_any_size_and_direction_are_found_whole():
+    rng = np.random.default_rng(3)
+    truths = [
+        tube((side * (66 + width / 2), 0, 20), (0, *rng.normal(size=2)), width, rng.uniform(55, 70))
+        for side, width in ((-1, rng.uniform(14, 20)), (1, rng.uniform(28, 35)))
+    ]
+    image = head() + 90 * truths[0] + 30 * truths[1]
+    # This anatomical image shows the tubes, and the scale of an image means nothing.
+    seen = Volume(1e-6 * scanned(image).data, AFFINE)
+    assert_found(find_tubes(seen, Volume(image, AFFINE)), truths)
+
+
+def test_the_guide_gains_the_walls_and_keeps_the_rest():
+    share = tube((80, 0, 0))
+    prior = head() * np.random.default_rng(0).uniform(0.9, 1.1, SHAPE).astype(np.float32)
+    guide = guide_with_tubes(Volume(prior, AFFINE), Volume((share > 0.5).astype("u1"), AFFINE))
+    np.testing.assert_array_equal(guide[share <= 0.5], prior[share <= 0.5])
+    assert np.percentile(guide, 99.9) == np.percentile(prior, 99.9)
+    wall = np.diff(share > 0.5, axis=0, append=False)
+    assert np.linalg.norm(edge_directions(guide, 0.005, SHAPE), axis=0)[wall].min() > 0.99
+
+
+def test_the_real_head_has_two_bottles_at_the_forehead_and_two_at_the_neck():
+    path = Path(os.environ.get("NA_PIPELINE_TEST_DATA", "missing")) / "sodium_7t/c2p_hr.nii.gz"
+    if not path.is_file():
+        pytest.skip("needs NA_PIPELINE_TEST_DATA")
+    image = load_volume(path)
+    found = find_tubes(Volume(without_floor(image.data, measure_floor(image.data)), image.affine))
+    volumes_ml = np.bincount(found.data.ravel())[1:] * found.voxel_ml
+    assert len(volumes_ml) == 4 and volumes_ml.min() > 10 and volumes_ml.max() < 25
