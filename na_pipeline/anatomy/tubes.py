@@ -256,7 +256,7 @@ class _Search:
 
 
 def _walled(image: Volume, tube: Cylinder, level: float, share: float = MIN_WALLED) -> bool:
-    """Tell whether the image falls below a level at the tube's wall in a share of all directions."""
+    """Tell whether the image falls below a level at the wall in a share of all directions."""
     lowest = _rays(image, tube, tube.radius_mm + np.arange(-1.0, 5)).min(axis=2)
     return bool((np.percentile(lowest, 35, axis=0) < level).mean() >= share)
 

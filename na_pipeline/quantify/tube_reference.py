@@ -58,7 +58,7 @@ def scale_to_tubes(
         raise Unusable("a tube has no sodium signal")
     order = np.argsort(signals)
     signals, labels = signals[order], [labels[n] for n in order]
-    # Shading and misplaced walls give relative errors, so a dim tube counts as much as a bright one.
+    # Shading and misplaced walls give relative errors, so dim and bright tubes count alike.
     cut = [bool(shares[n].sum() > shares[n, 1:-1, 1:-1, 1:-1].sum() + 1) for n in order]
     weights = np.where(cut, CUT_WEIGHT, 1.0)
     factor = float(np.exp(np.average(np.log(known / signals), weights=weights)))
@@ -94,7 +94,7 @@ def scale_to_tubes(
 def _signals(image: Volume, shares: np.ndarray) -> np.ndarray:
     """Return each tube's signal free of partial volume.
 
-    The fall of the image towards the walls gives its blur. The cores, which depend least on where
+    The fall of the image across the walls gives its blur. The cores, which depend least on where
     exactly the walls are, then give the signals, less what blur takes out and brings in.
     """
     spacing = image.spacing_mm
@@ -105,6 +105,7 @@ def _signals(image: Volume, shares: np.ndarray) -> np.ndarray:
     if not inside.any(axis=(1, 2, 3)).all():
         raise Unusable("the sodium field of view cuts off a tube")
     voxels = inside.any(axis=0)
+    voxels = clear & ndimage.binary_dilation(voxels, iterations=int(margin.max()))
     values = image.data[voxels].astype(float)
     boxes = [bounding_box(share, int(3 * MAX_BLUR_MM / spacing.min())) for share in shares]
 
@@ -120,18 +121,23 @@ def _signals(image: Volume, shares: np.ndarray) -> np.ndarray:
         ]
         return np.array(columns, float).T
 
-    blur_mm = optimize.minimize_scalar(
-        lambda blur: optimize.nnls(blurred(blur), values)[1],
-        bounds=(0, MAX_BLUR_MM),
-        options={"xatol": 0.05},
-    ).x
     cores = []
     for share, box, own in zip(shares, boxes, inside, strict=True):
         depth = on_voxels(box, ndimage.distance_transform_edt(share[box] > 0.5, spacing))
         depth = (depth - spacing.min() / 2) * own[voxels]
         cores.append(depth >= CORE_DEPTH * depth.max())
     sums = np.array(cores, float)
-    return np.linalg.solve(sums @ blurred(blur_mm), sums @ values)
+
+    def fit(blur_mm: float) -> tuple[np.ndarray, float]:
+        columns = blurred(blur_mm)
+        signals = np.linalg.solve(sums @ columns, sums @ values)
+        # Absolute errors, so that the scalp beside a tube has little say.
+        return signals, float(np.abs(columns @ signals - values).sum())
+
+    best = optimize.minimize_scalar(
+        lambda blur_mm: fit(blur_mm)[1], bounds=(0, MAX_BLUR_MM), options={"xatol": 0.05}
+    )
+    return fit(best.x)[0]
 
 
 def scale_to_labels(image: Volume, reference: Reference) -> Calibration:

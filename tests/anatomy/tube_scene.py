@@ -1,4 +1,4 @@
-"""A blurred head with eyes, nose and ears, and tubes beside it, drawn without the project's model."""
+"""A blurred head with eyes, nose and ears, and tubes beside it."""
 
 import numpy as np
 from scipy import fft

@@ -19,7 +19,7 @@ def two_tubes(path, values=(1, 2)):
 @pytest.mark.parametrize(
     ("reference", "words", "cause"),
     [
-        ("eyes", None, "must be vitreous, ventricles, none or a label image"),
+        ("eyes", None, "must be vitreous, ventricles, tubes, none or a label image"),
         ("none", ["145"], "no use"),
         ("vitreous", ["142,5"], "takes one"),
         ("vitreous", ["0"], "above zero"),
