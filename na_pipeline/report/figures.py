@@ -36,7 +36,7 @@ REGION_COLOURS = {
     "cerebellum": "#3b5bdb",
     "frontal": "#d55e00",
     "temporal": "#b3de69",
-    "vitreous": "#ffffff",
+    "vitreous": "#00e0d0",
 }
 _COARSE_REGIONS = {
     "cerebrum": (CEREBRUM, "#e69f00"),
