@@ -11,8 +11,8 @@ from na_pipeline.errors import InputError, NaPipelineError, UsageError
 from na_pipeline.settings import ReconSettings
 
 if TYPE_CHECKING:
-    from na_pipeline.acquisition import Acquisition, Echo, Geometry
-    from na_pipeline.api import Result, read_kspace, reconstruct
+    from na_pipeline.acquisition import Acquisition, Echo, Geometry, ImageSeries
+    from na_pipeline.api import Result, read_kspace, read_scan, reconstruct
     from na_pipeline.progress import ConsoleProgress, Status
     from na_pipeline.recon.results import Reconstruction
     from na_pipeline.volume import Volume
@@ -23,11 +23,13 @@ _HOMES = {
     "ConsoleProgress": "progress",
     "Echo": "acquisition",
     "Geometry": "acquisition",
+    "ImageSeries": "acquisition",
     "Reconstruction": "recon.results",
     "Result": "api",
     "Status": "progress",
     "Volume": "volume",
     "read_kspace": "api",
+    "read_scan": "api",
     "reconstruct": "api",
 }
 
@@ -36,6 +38,7 @@ __all__ = [
     "ConsoleProgress",
     "Echo",
     "Geometry",
+    "ImageSeries",
     "InputError",
     "NaPipelineError",
     "ReconSettings",
@@ -46,6 +49,7 @@ __all__ = [
     "Volume",
     "__version__",
     "read_kspace",
+    "read_scan",
     "reconstruct",
 ]
 

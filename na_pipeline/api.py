@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from na_pipeline import recon
-from na_pipeline.acquisition import Acquisition
+from na_pipeline.acquisition import Acquisition, ImageSeries
 from na_pipeline.anatomy.orientation import Alignment, align, grid_without_t1w
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.bids.loose_files import loose_files
-from na_pipeline.errors import NaPipelineError, UsageError
+from na_pipeline.errors import InputError, NaPipelineError, UsageError
 from na_pipeline.progress import Progress, silent
 from na_pipeline.rawdata import read_acquisition
 from na_pipeline.recon.results import Reconstruction
@@ -59,6 +59,16 @@ def read_kspace(
     paths: FilePath | Sequence[FilePath], sidecar: Mapping[str, Any] | None = None
 ) -> Acquisition:
     """Read the raw files of one scan. ``sidecar`` keys override those of ``.json`` files."""
+    scan = read_scan(paths, sidecar)
+    if isinstance(scan, ImageSeries):
+        raise InputError(scan.source, "is an image, not k-space", "Read it with read_scan.")
+    return scan
+
+
+def read_scan(
+    paths: FilePath | Sequence[FilePath], sidecar: Mapping[str, Any] | None = None
+) -> Acquisition | ImageSeries:
+    """Read one scan as `read_kspace` does, or as the scanner's NIfTI images."""
     listed = [paths] if isinstance(paths, str | PathLike) else paths
     overrides = dict(sidecar or {})
     if isinstance(overrides.get("EchoTime"), int | float):
@@ -70,7 +80,7 @@ def read_kspace(
 
 
 def reconstruct(
-    acquisition: Acquisition,
+    acquisition: Acquisition | ImageSeries,
     t1w: Volume | FilePath | None = None,
     settings: ReconSettings | None = None,
     *,
@@ -84,8 +94,11 @@ def reconstruct(
     core.
     """
     settings = settings or ReconSettings()
-    directions = acquisition.directions
-    methods, warnings = _possible(settings.methods, t1w is not None, len(acquisition.echoes))
+    if isinstance(acquisition, ImageSeries):
+        directions, n_echoes = None, len(acquisition.images)
+    else:
+        directions, n_echoes = acquisition.directions, len(acquisition.echoes)
+    methods, warnings = _possible(settings.methods, t1w is not None, n_echoes)
     if t1w is not None and not isinstance(t1w, Volume):
         loaded = load_t1w(Path(t1w))
         t1w, warnings = loaded.volume, [*warnings, *loaded.warnings]
@@ -102,6 +115,7 @@ def reconstruct(
             t1w,
             directions=directions,
             force=force_registration,
+            image=isinstance(acquisition, ImageSeries),
             threads=threads,
         )
         affine, placing, prior = alignment.affine, alignment.warnings, alignment.prior.data
@@ -114,7 +128,7 @@ def reconstruct(
             made["AGRdm"] = recon.joint(problem, made["AGR"], ratio, prior, settings, **run)
     warnings += [*problem.warnings, *placing, *(w for r in made.values() for w in r.warnings)]
     return Result(
-        {method: made[method] for method in made if method in methods},
+        {made[method].method: made[method] for method in made if method in methods},
         affine,
         alignment,
         problem.off_resonance_hz,

@@ -28,7 +28,7 @@ MIN_SIGNAL_TO_NOISE = 8.0  # against the air of the smoothed image
 MIN_OPEN = 0.2  # of the directions around the axis; the middle tube of a row has a third
 MIN_WALLED = 0.75
 PLAIN_MISFIT = 0.14
-MAX_MISFIT = 0.26  # of the tube's peak; bottles have necks, and off-resonance ripples them
+MAX_MISFIT = 0.32  # of the tube's peak; bottles have necks, and off-resonance ripples them
 MAX_FLAT_END_MM = 8.0  # of the cone that is fitted to it
 MAX_BLUR_MM = 6.5  # what fits only with more has no wall
 LABEL_SPACING_MM = 1.0
@@ -221,7 +221,7 @@ class _Search:
             before = misfit
             excess = max(np.mean(errors**2) - self.scatter**2, 0) if errors.size else np.inf
             misfit = float(np.sqrt(excess) / tube.peak)
-            hopeless = misfit > 2 * MAX_MISFIT or 2 * tube.radius_mm > DIAMETER_MM[1]
+            hopeless = misfit > 1.5 * MAX_MISFIT or 2 * tube.radius_mm > DIAMETER_MM[1]
             if hopeless or (misfit > 0.95 * before and np.ptp(tube.ends_mm) < length + 3):
                 break
         return tube, misfit

@@ -9,6 +9,7 @@ from typing import Any
 
 from na_pipeline import __version__
 from na_pipeline.quantify.correction_settings import CorrectionSettings
+from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.settings import ReconSettings
 
 _GB_PER_UNIT = {"k": 2.0**-20, "m": 2.0**-10, "g": 1.0, "t": 2.0**10}
@@ -64,6 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     add_settings(parser)
     _add_fields(parser.add_argument_group("B1 and T1 corrections"), CorrectionSettings)
     _add_calibration(parser.add_argument_group("calibration").add_argument)
+    _add_fields(parser.add_argument_group("decay, where the scan cannot tell it"), DecaySettings)
     parser.add_argument_group("group level").add_argument(
         "--group-by", metavar="COLUMN", help="the column of participants.tsv to plot by"
     )
@@ -83,7 +85,7 @@ def _add_fields(group: Any, kind: type, skip: Collection[str] = ()) -> None:
         if isinstance(default, bool):
             keywords.setdefault("action", argparse.BooleanOptionalAction)
         if default is not None:
-            shown = " ".join(default) if isinstance(default, tuple) else default
+            shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
             keywords["help"] += f" (default: {shown})"
         group.add_argument("--" + setting.name.replace("_", "-"), default=default, **keywords)
 
@@ -94,9 +96,9 @@ def settings_from(args: argparse.Namespace) -> ReconSettings:
     return ReconSettings(**{name: value for name, value in vars(args).items() if name in names})
 
 
-def corrections_from(args: argparse.Namespace) -> CorrectionSettings:
-    """Return the corrections that the flags ask for."""
-    return CorrectionSettings(**{s.name: getattr(args, s.name) for s in fields(CorrectionSettings)})
+def from_flags(kind: type, args: argparse.Namespace) -> Any:
+    """Return the settings of one kind that the flags ask for."""
+    return kind(**{setting.name: getattr(args, setting.name) for setting in fields(kind)})
 
 
 def _add_selection(add: Any) -> None:
@@ -199,20 +201,21 @@ def _add_calibration(add: Any) -> None:
     add(
         "--reference",
         default="vitreous",
-        metavar="{vitreous,ventricles,none} or IMAGE",
-        help="what has a known concentration; the path of a label image of phantom tubes may "
-        "hold {subject}, {session} or {scan} (default: vitreous)",
+        metavar="{vitreous,ventricles,tubes,none} or IMAGE",
+        help="what has a known concentration; tubes are found beside the head, and the path of a "
+        "label image of tubes may hold {subject}, {session} or {scan} (default: vitreous)",
     )
     add(
         "--reference-concentration",
         nargs="+",
         metavar="MMOL_L",
-        help="that of the fluid (default: 145), or of each tube, in label order or as LABEL=VALUE",
+        help="that of the fluid (default: 145), or of each tube: in any order for tubes, and "
+        "for a label image in label order or as LABEL=VALUE",
     )
     add(
         "--partial-volume",
         choices=("auto", "off"),
         default="auto",
-        help="add regional values corrected for partial volume, where the scan has two echoes "
-        "and a T1w (default: auto)",
+        help="add regional values corrected for partial volume, where the scan has a T1w "
+        "(default: auto)",
     )

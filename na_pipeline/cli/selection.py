@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 from na_pipeline import recon
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
-from na_pipeline.cli.parser import corrections_from, settings_from
+from na_pipeline.cli.parser import from_flags, settings_from
 from na_pipeline.errors import UsageError
+from na_pipeline.quantify.correction_settings import CorrectionSettings
+from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import parse_reference
 from na_pipeline.workflows.plan import Options, ScanPlan, plan_scans, refuse_inside_dataset
 from na_pipeline.workflows.profile import Profile, read_profile
@@ -39,7 +41,8 @@ def select(args: argparse.Namespace) -> Selection:
         work_dir=args.work_dir,
         settings=settings_from(args),
         reference=parse_reference(args.reference, args.reference_concentration),
-        corrections=corrections_from(args),
+        corrections=from_flags(CorrectionSettings, args),
+        decay=from_flags(DecaySettings, args),
         partial_volume=args.partial_volume,
         force_registration=args.force_registration,
         parcellation=args.parcellation,

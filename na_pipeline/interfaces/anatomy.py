@@ -6,6 +6,7 @@ from nipype.interfaces.base import File, traits
 
 from na_pipeline.errors import NaPipelineError
 from na_pipeline.interfaces.base import Step, StepInputs, load, save
+from na_pipeline.interfaces.quantify import load_affine
 
 #: Where `Register` leaves a failed alignment in its folder, for the report to show.
 REJECTED_ALIGNMENT = "rejected.pickle"
@@ -70,6 +71,7 @@ class Register(Step):
             load(inputs.t1w).volume,
             directions=inputs.directions,
             force=inputs.force,
+            image=problem.scanner_images is not None,
             threads=inputs.num_threads,
         )
         if alignment.failed:
@@ -81,6 +83,7 @@ class Register(Step):
 class _MapRegionsInputs(StepInputs):
     parcellation = File(exists=True, mandatory=True)
     alignment = File(exists=True, mandatory=True)
+    cr = File(exists=True, mandatory=True, desc="shows the eyes where the T1w does not")
 
 
 class MapRegions(Step):
@@ -91,7 +94,29 @@ class MapRegions(Step):
     def compute(self) -> object:
         from na_pipeline.anatomy.regions import regions_on_grid
 
-        return regions_on_grid(load(self.inputs.parcellation), load(self.inputs.alignment))
+        inputs = self.inputs
+        sodium = load(inputs.cr).magnitude
+        return regions_on_grid(load(inputs.parcellation), load(inputs.alignment), sodium)
+
+
+class _FindTubesInputs(StepInputs):
+    cr = File(exists=True, mandatory=True)
+    alignment = File(exists=True, desc="places the grid of a scan with a T1w")
+    grid = File(exists=True, desc="places the grid of a scan without one")
+
+
+class FindTubes(Step):
+    """Label the reference tubes beside the head. The product is a ``Volume``."""
+
+    input_spec = _FindTubesInputs
+
+    def compute(self) -> object:
+        from na_pipeline.anatomy.tubes import find_tubes
+        from na_pipeline.volume import Volume
+
+        inputs, alignment = self.inputs, load(self.inputs.alignment)
+        image = Volume(load(inputs.cr).magnitude, load_affine(inputs))
+        return find_tubes(image, alignment.prior if alignment else None)
 
 
 class _PlaceGridInputs(StepInputs):

@@ -12,6 +12,7 @@ from na_pipeline.interfaces.anatomy import REJECTED_ALIGNMENT
 from na_pipeline.interfaces.base import Step, StepInputs, load
 from na_pipeline.interfaces.folders import StepFolder
 from na_pipeline.interfaces.quantify import MapInputs, load_affine, load_reconstructions
+from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.settings import ReconSettings
 
 _log = logging.getLogger(__name__)
@@ -26,6 +27,7 @@ class _WriteScanInputs(MapInputs):
     calibration = File(exists=True, mandatory=True)
     t1w = File(exists=True)
     parcellation = File(exists=True)
+    decay = traits.Instance(DecaySettings, mandatory=True)
     tables = File(exists=True)
     partial_volume = File(exists=True)
     field_maps = traits.List(traits.Instance(Path), usedefault=True, desc="given for B0")
@@ -38,22 +40,32 @@ class WriteScan(Step):
 
     def compute(self) -> object:
         from na_pipeline.bids.derivatives import ScanResults, write_scan
+        from na_pipeline.quantify.summary import recommended
 
         inputs = self.inputs
         stats, ratios = load(inputs.tables) or (None, None)
+        calibration, corrected, summary = (
+            load(inputs.calibration),
+            load(inputs.partial_volume),
+            None,
+        )
+        if stats is not None:
+            summary = recommended(stats, ratios, corrected, calibration.details["Reference"])
         results = ScanResults(
             settings=inputs.settings,
             problem=load(inputs.problem),
             reconstructions=tuple(load_reconstructions(inputs).values()),
             affine=load_affine(inputs),
-            calibration=load(inputs.calibration),
+            calibration=calibration,
             t1w=load(inputs.t1w),
             alignment=load(inputs.alignment),
             parcellation=load(inputs.parcellation),
             regions=load(inputs.regions),
             stats=stats,
             ratios=ratios,
-            partial_volume=load(inputs.partial_volume),
+            partial_volume=corrected,
+            summary=summary,
+            decay=inputs.decay,
             warnings=(*inputs.warnings, *(load(inputs.grid)[1] if inputs.grid else ())),
             field_maps=tuple(inputs.field_maps),
             fingerprint=inputs.get_hashval(hash_method="timestamp")[1],

@@ -1,12 +1,14 @@
 """The steps from reconstructions to concentrations and regional tables."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, traits
 
 from na_pipeline.interfaces.base import Step, StepInputs, load
-from na_pipeline.settings import METHODS
+from na_pipeline.quantify.decay_settings import DecaySettings
+from na_pipeline.settings import METHODS, SCANNER
 
 
 class MapInputs(StepInputs):
@@ -23,7 +25,7 @@ class MapInputs(StepInputs):
 def load_reconstructions(inputs: Any) -> dict[str, Any]:
     """Return the reconstructions that are connected, by method."""
     paths = {method: getattr(inputs, method.lower()) for method in METHODS}
-    return {method: load(path) for method, path in paths.items() if path}
+    return {made.method: made for made in map(load, filter(None, paths.values()))}
 
 
 def load_affine(inputs: Any) -> np.ndarray:
@@ -34,6 +36,9 @@ def load_affine(inputs: Any) -> np.ndarray:
 class _CalibrateInputs(MapInputs):
     reference = traits.Any(mandatory=True, desc="the scan's Reference")
     correction = File(exists=True)
+    problem = File(exists=True, mandatory=True)
+    tubes = File(exists=True)
+    decay = traits.Instance(DecaySettings, mandatory=True)
 
 
 class Calibrate(Step):
@@ -43,17 +48,39 @@ class Calibrate(Step):
 
     def compute(self) -> object:
         from na_pipeline.quantify.calibration import calibrate
+        from na_pipeline.quantify.shading import judge_shading
+        from na_pipeline.volume import Volume
 
         inputs = self.inputs
         images = {name: recon.magnitude for name, recon in load_reconstructions(inputs).items()}
         regions, correction = load(inputs.regions), load(inputs.correction)
-        return calibrate(images, regions, inputs.reference, load_affine(inputs), correction)
+        problem, affine = load(inputs.problem), load_affine(inputs)
+        result = calibrate(
+            images,
+            regions,
+            inputs.reference,
+            affine,
+            correction,
+            tubes=load(inputs.tubes),
+            decay=inputs.decay,
+            echo_time_ms=problem.echo_times_ms[0],
+        )
+        details, warnings = judge_shading(
+            Volume(result.scale * next(iter(images.values())), affine),
+            regions,
+            channels=problem.details.get("Coils") or problem.details["NoiseChannels"],
+            corrected=bool(correction and "ReceiveSource" in correction.details),
+        )
+        return replace(
+            result, details=result.details | details, warnings=result.warnings + warnings
+        )
 
 
 class _PartialVolumeInputs(StepInputs):
     problem = File(exists=True, mandatory=True)
     regions = File(exists=True, mandatory=True)
     calibration = File(exists=True, mandatory=True)
+    decay = traits.Instance(DecaySettings, mandatory=True)
 
 
 class CorrectPartialVolume(Step):
@@ -68,8 +95,8 @@ class CorrectPartialVolume(Step):
 
         inputs = self.inputs
         products = map(load, (inputs.problem, inputs.regions, inputs.calibration))
-        with threadpool_limits(inputs.num_threads):
-            return correct_partial_volume(*products, threads=inputs.num_threads)
+        with threadpool_limits(1):
+            return correct_partial_volume(*products, inputs.decay, threads=inputs.num_threads)
 
 
 class _QuantifyInputs(MapInputs):
@@ -89,7 +116,8 @@ class Quantify(Step):
 
         inputs = self.inputs
         recons, calibration = load_reconstructions(inputs), load(inputs.calibration)
-        images = {name: calibration.apply(recons[name].magnitude) for name in inputs.methods}
+        wanted = (SCANNER, *inputs.methods)
+        images = {n: calibration.apply(r.magnitude) for n, r in recons.items() if n in wanted}
         t2star_ms = recons["AGRdm"].t2star_ms if "AGRdm" in images else None
         stats = regional_statistics(images, load(inputs.regions), calibration.units, t2star_ms)
         if corrected := load(inputs.partial_volume):

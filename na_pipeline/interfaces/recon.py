@@ -90,6 +90,14 @@ class Conventional(_ReconStep):
 class _GuidedInputs(_ConventionalInputs):
     cr = File(exists=True, mandatory=True)
     alignment = File(exists=True, mandatory=True)
+    tubes = File(exists=True)
+
+
+def _guide(inputs: Any) -> np.ndarray:
+    from na_pipeline.anatomy.tubes import guide_with_tubes
+
+    prior = load(inputs.alignment).prior
+    return guide_with_tubes(prior, load(inputs.tubes)) if inputs.tubes else prior.data
 
 
 class Guided(_ReconStep):
@@ -99,7 +107,7 @@ class Guided(_ReconStep):
     input_spec = _GuidedInputs
 
     def compute(self) -> object:
-        return self._solve(load(self.inputs.cr), load(self.inputs.alignment).prior.data)
+        return self._solve(load(self.inputs.cr), _guide(self.inputs))
 
 
 class _InitialRatioInputs(StepInputs):
@@ -120,6 +128,7 @@ class InitialRatio(Step):
 class _JointInputs(_ConventionalInputs):
     agr = File(exists=True, mandatory=True)
     ratio = File(exists=True, mandatory=True)
+    tubes = File(exists=True)
     alignment = File(exists=True, mandatory=True)
 
 
@@ -131,4 +140,4 @@ class Joint(_ReconStep):
 
     def compute(self) -> object:
         inputs = self.inputs
-        return self._solve(load(inputs.agr), load(inputs.ratio), load(inputs.alignment).prior.data)
+        return self._solve(load(inputs.agr), load(inputs.ratio), _guide(inputs))

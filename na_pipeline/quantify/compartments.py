@@ -1,56 +1,79 @@
-"""The parts of the head that partial-volume correction tells apart, as spectra."""
+"""The parts of the head that the tissue model tells apart, and how far the labels may be wrong."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.optimize import minimize
 
-from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_BRAIN
-from na_pipeline.anatomy.regions import Regions
-from na_pipeline.recon.spectra import Lattice
+from na_pipeline.anatomy import labels as numbers
+from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_TISSUE, VENTRICLES
+from na_pipeline.anatomy.regions import PartialVolumes, Regions
+from na_pipeline.recon.spectra import Lattice, Spectra
+from na_pipeline.volume import Volume
 
-VENTRICLES = (4, 43, 5, 44, 14, 15, 72)
-_NOT_TISSUE = (*NOT_BRAIN, 24, EYES, *VENTRICLES)
 # Each has a concentration of its own in the fit; the brain's other labels share one more.
-_CLASSES = (
-    *(NAMED_REGIONS[n] for n in ("cortical_gm", "wm", "brainstem", "putamen", "caudate")),
-    NAMED_REGIONS["cerebellum"],
-    (7, 46),  # cerebellar white matter
-    (10, 49),  # thalamus
-    (28, 60),  # ventral diencephalon
-)
+_CLASSES = {
+    **{name: NAMED_REGIONS[name] for name in ("cortical_gm", "wm", "brainstem", "cerebellum")},
+    "cerebellar_wm": (7, 46),
+    "striatum": (*NAMED_REGIONS["putamen"], *NAMED_REGIONS["caudate"]),
+    "cerebrum": numbers.CEREBRUM,
+    "whole_cerebellum": numbers.WHOLE_CEREBELLUM,
+}
+_FOLDED = ("cortical_gm", "cerebellum", "cerebrum", "whole_cerebellum")  # sulci run through them
+_WHITE = ("wm", "brainstem", "cerebellar_wm")
+WET = " fluid"  # ends the name of the fluid that a folded class hides
 MIN_VOLUME_ML = 3.0
 CLOSING_MM = 10.0  # bridges sulci and cisterns, but leaves the skull base outside
 SHELLS_MM = (2.5, 6.0)
+MAX_EYE_SHIFT_MM = 4.0
 _OUTLINE_VOXEL_MM = 1.7
+
+# What a voxel of 3 mm may hold beyond what its labels say, as a variance, in units of pure fluid.
+# They are generous, as labels err alike over whole patches, and only set the weights of the fit.
+TEXTURE = 0.03**2  # of tissue, within the brain
+BORDER = 0.8**2  # fluid in the place of tissue or the reverse, where the two meet
+HIDDEN_FLUID = 0.15**2  # the same anywhere in folded cortex
+OUTSIDE = 1.0  # of each pool, beyond the brain
+TISSUE_OVER_FLUID = 0.37
+LEEWAY_BLUR_MM = 4.0
+WALL_BLUR_MM = 6.0  # of eyes and tubes
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Something of one concentration, by the pool whose decay it follows and its spectrum."""
+
+    pool: str
+    spectrum: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Compartments:
-    """Spectra of the share that each part has of space.
+    """The head as the labels describe it.
 
     Attributes
     ----------
-    classes
-        The brain's tissues, cortex first and white matter second.
-    fluid
-        What is not tissue within the brain's outline: ventricles, sulci and cisterns. It comes
-        from the tissue labels alone, as most parcellations have no label for sulcal fluid.
-    shells
-        Layers around the outline.
+    parts
+        Tissue classes, fluids, tubes (``tube-1`` and so on) and the layers around the brain.
     rows
-        For each table row that can be corrected: the index of its class, and its own spectrum
-        unless it is the whole class.
-    white_surface
-        The volume that white matter gains when its border with cortex moves out by 1 mm.
+        For each table row that can be corrected: its class, and its own spectrum unless it is
+        the whole class.
+    volumes_ml
+        Of the tissue classes.
+    leeway
+        (3, ...) on the lattice's images: the variances of the tissue and the fluid signal that
+        the parts leave unexplained, and their covariance.
+    borders
+        Spectra of the volume that a part gains when a border moves out by 1 mm.
     """
 
-    classes: np.ndarray
-    fluid: np.ndarray
-    shells: np.ndarray
-    rows: dict[str, tuple[int, np.ndarray | None]]
-    white_surface: np.ndarray
+    parts: dict[str, Part]
+    rows: dict[str, tuple[str, np.ndarray | None]]
+    volumes_ml: dict[str, float]
+    leeway: np.ndarray
+    borders: dict[str, np.ndarray]
 
 
 def label_shares(regions: Regions, labels: Iterable[int]) -> np.ndarray:
@@ -62,34 +85,104 @@ def label_shares(regions: Regions, labels: Iterable[int]) -> np.ndarray:
     return shares
 
 
-def find_compartments(regions: Regions, lattice: Lattice) -> Compartments:
-    """Divide the head. The labels must include cortex and white matter."""
-    tissue = set(regions.names).difference(_NOT_TISSUE)
-    groups = [tissue.intersection(labels) for labels in _CLASSES]
-    groups = [group for group in (*groups, tissue.difference(*groups)) if group]
-    spectrum, spacing_mm = lattice.spectrum_of_shares, regions.dseg.spacing_mm
+def find_compartments(regions: Regions, spectra: Spectra, tubes: Volume | None) -> Compartments:
+    """Divide the head; ``tubes`` is a label image of whole tubes."""
+    lattice, grid = spectra.lattice, regions.dseg
+    spectrum, spacing_mm = lattice.spectrum_of_shares, grid.spacing_mm
 
-    rows: dict[str, tuple[int, np.ndarray | None]] = {}
+    def volume_ml(labels: Iterable[int]) -> float:
+        return sum(regions.regions[regions.names[label]].volume_ml for label in labels)
+
+    tissue = set(regions.names).difference(NOT_TISSUE)
+    groups = {name: tissue.intersection(labels) for name, labels in _CLASSES.items()}
+    groups = {name: group for name, group in groups.items() if volume_ml(group) >= MIN_VOLUME_ML}
+    groups["other"] = tissue.difference(*groups.values())
+    shares = {name: label_shares(regions, group) for name, group in groups.items()}
+    pools = {name: "white" if name in _WHITE else "grey" for name in groups}
+    parts = {name: Part(pools[name], spectrum(shares[name])) for name in groups}
+
+    rows: dict[str, tuple[str, np.ndarray | None]] = {}
     singles = {name: (label,) for label, name in regions.names.items()}
     for name, labels in (NAMED_REGIONS | singles).items():
         own = tissue.intersection(labels)
-        if sum(regions.regions[regions.names[n]].volume_ml for n in own) >= MIN_VOLUME_ML:
-            index = next(i for i, group in enumerate(groups) if own <= group)
-            rows[name] = (
-                index,
-                None if own == groups[index] else spectrum(label_shares(regions, own)),
-            )
+        homes = [home for home, group in groups.items() if own <= group]
+        if homes and volume_ml(own) >= MIN_VOLUME_ML:
+            whole = own == groups[homes[0]]
+            rows[name] = (homes[0], None if whole else spectrum(label_shares(regions, own)))
 
-    solid = label_shares(regions, tissue)
-    filled = _outlines(solid + label_shares(regions, VENTRICLES), spacing_mm)
-    cortex, white = (label_shares(regions, group) for group in groups[:2])
-    return Compartments(
-        classes=np.stack([spectrum(label_shares(regions, group)) for group in groups]),
-        fluid=spectrum(filled[0] - solid),
-        shells=np.diff([spectrum(outline) for outline in filled], axis=0),
-        rows=rows,
-        white_surface=spectrum(surface_per_mm(white, cortex, spacing_mm)),
-    )
+    solid, ventricles = sum(shares.values()), label_shares(regions, VENTRICLES)
+    # Most parcellations have no label for the fluid in the sulci, so it is what the tissues leave.
+    outlines = [spectrum(filled) for filled in _outlines(solid + ventricles, spacing_mm)]
+    tissues = sum(part.spectrum for part in parts.values())
+    parts["ventricles"] = Part("fluid", spectrum(ventricles))
+    parts["sulci"] = Part("fluid", outlines[0] - tissues - parts["ventricles"].spectrum)
+    parts["inner_layer"] = Part("fluid", outlines[1] - outlines[0])
+    parts["outer_layer"] = Part("grey", outlines[2] - outlines[0])
+    parts |= {f"{n}{WET}": Part("fluid", parts[n].spectrum) for n in _FOLDED if n in groups}
+    borders = {}
+    if {"wm", "cortical_gm"} <= set(shares):
+        borders["wm"] = spectrum(surface_per_mm(shares["wm"], shares["cortical_gm"], spacing_mm))
+    borders["ventricles"] = spectrum(surface_per_mm(ventricles, 1 - ventricles, spacing_mm))
+    bodies = {"vitreous": _eyes(regions, spectra)} if regions.eyes else {}
+    if tubes is not None:
+        found = PartialVolumes(tubes, grid.data.shape, grid.affine)
+        for label in found.numbers[1:]:
+            tube = found.region(label).to_array(grid.data.shape)
+            bodies[f"tube-{label}"] = _with_surface(tube, lattice, spacing_mm)
+    for name, (body, surface) in bodies.items():
+        parts[name] = Part("vitreous" if name == "vitreous" else "tubes", body)
+        borders[name] = surface
+
+    parts = {name: part for name, part in parts.items() if part.spectrum.any()}
+    volumes = {name: volume_ml(group) for name, group in groups.items() if name in parts}
+    return Compartments(parts, rows, volumes, _leeway(lattice, parts, volumes, bodies), borders)
+
+
+def voxel_variance(lattice: Lattice) -> float:
+    """Return the variance of the lattice's voxels in white noise that has 1 in voxels of 3 mm."""
+    return float(np.prod(3.0 * np.divide(lattice.shape, lattice.fov_mm)))
+
+
+def _leeway(
+    lattice: Lattice, parts: dict[str, Part], tissues: Iterable[str], bodies: Iterable[str]
+) -> np.ndarray:
+    def share(names: Iterable[str], blur_mm: float = LEEWAY_BLUR_MM) -> np.ndarray:
+        spectrum = sum(parts[name].spectrum for name in names if name in parts)
+        return np.clip(lattice.image(spectrum * lattice.gaussian(blur_mm)), 0, 1)
+
+    dry, wet, sulci = share(tissues), share(["ventricles"]), share(["sulci"])
+    outside = OUTSIDE * np.clip(1 - dry - wet - sulci - share(bodies, WALL_BLUR_MM), 0, 1)
+    exchange = BORDER * (sulci + 4 * wet * (1 - wet)) + HIDDEN_FLUID * share(_FOLDED)
+    tissue = TEXTURE * dry + outside + TISSUE_OVER_FLUID**2 * exchange
+    leeway = np.stack([tissue, outside + exchange, -TISSUE_OVER_FLUID * exchange])
+    return leeway * np.float32(voxel_variance(lattice))
+
+
+def _with_surface(shares: np.ndarray, lattice: Lattice, spacing_mm: np.ndarray) -> np.ndarray:
+    surface = surface_per_mm(shares, 1 - shares, spacing_mm)
+    return np.stack([lattice.spectrum_of_shares(image) for image in (shares, surface)])
+
+
+def _eyes(regions: Regions, spectra: Spectra) -> np.ndarray:
+    """Return the spectra of the eyes and of their surface, each moved onto its signal.
+
+    The brain rules the registration, and the eyes lie far from its centre.
+    """
+    lattice, shares = spectra.lattice, label_shares(regions, (EYES,))
+    pieces, found = ndimage.label(shares > 0)[0], []
+    echo = spectra.values[-1] * np.cos(np.pi / 2 * lattice.cycles_per_mm / lattice.limit)
+
+    def mismatch(shift_mm: np.ndarray, body: np.ndarray) -> float:
+        fit = lattice.inner(lattice.shifted(body, shift_mm), echo)
+        return -100 * fit / max(abs(lattice.inner(body, echo)), 1e-30)
+
+    for eye in regions.eyes:
+        whole = shares * np.isin(pieces, pieces.flat[eye.core.voxels])
+        both = _with_surface(whole, lattice, regions.dseg.spacing_mm)
+        bounds, options = [(-MAX_EYE_SHIFT_MM, MAX_EYE_SHIFT_MM)] * 3, {"eps": 0.02, "ftol": 1e-3}
+        best = minimize(mismatch, np.zeros(3), (both[0],), "SLSQP", bounds=bounds, options=options)
+        found.append(lattice.shifted(both, best.x))
+    return np.sum(found, axis=0)
 
 
 def surface_per_mm(inner: np.ndarray, outer: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:

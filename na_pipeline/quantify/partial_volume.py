@@ -1,38 +1,26 @@
-"""Regional concentrations corrected for partial volume, and how far they can be trusted."""
+"""Regional concentrations corrected for partial volume and decay, and their uncertainty."""
 
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from na_pipeline.anatomy.regions import Regions
-from na_pipeline.quantify.calibration import Calibration
-from na_pipeline.quantify.compartments import MIN_VOLUME_ML, find_compartments
-from na_pipeline.quantify.fluid_signal import FluidSignal
+from na_pipeline.quantify.compartments import WET, Compartments, find_compartments
+from na_pipeline.quantify.decay_settings import DecaySettings
+from na_pipeline.quantify.scale import Calibration
 from na_pipeline.quantify.statistics import PVC_ENDINGS
-from na_pipeline.quantify.unmixing import Decay, Inseparable, Regression
+from na_pipeline.quantify.tissue_model import TissueModel
 from na_pipeline.recon.problem import Problem
 from na_pipeline.recon.spectra import Spectra, echo_spectra
 
-# One standard deviation of what the scan cannot tell.
-WHITE_BORDER_MM = 0.3
 MISLABELLED_SHARE = 0.04  # of grey matter that is white, and the reverse, wherever the border lies
-REFERENCE_BORDER_MM = 0.5
-LONG_TO_SHORT_FACTOR = 1.4
-FLUID_T2STAR_FACTOR = 1.25
-OTHER_DECAY_FACTOR = 1.05  # the T2* of any other tissue over that of white matter
-SURROUND_DECAY_FACTOR = 2.0  # the same for what surrounds the reference
-
-DRAWS = 32
 MAX_UNCERTAINTY = 0.25  # of the value
+MIN_BRAIN_ML = 100.0
+T2STAR_FACTORS = (0.3, 2.5)  # over the assumed T2*, beyond which the echoes are not of a brain
 _RATIOS = {"gm_wm": "wm", "gm_brainstem": "brainstem"}
-_WHITE_ROWS = ("wm", "Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter")
-_METHODS = (
-    "Regional values were also corrected for partial volume: unregularised images of the echoes "
-    "were separated into tissue and fluid by their decay, and the tissue image was regressed on "
-    "the equally blurred labels and on the fluid image."
-)
+_FLUIDS = ("ventricles", "vitreous")
 
 
 @dataclass(frozen=True)
@@ -51,25 +39,70 @@ class Corrected:
     regions: dict[str, Estimate] = field(default_factory=dict)
     ratios: dict[str, Estimate] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
 
 def correct_partial_volume(
-    problem: Problem, regions: Regions, calibration: Calibration, *, threads: int | None = None
+    problem: Problem,
+    regions: Regions,
+    calibration: Calibration,
+    decay: DecaySettings | None = None,
+    *,
+    threads: int | None = None,
 ) -> Corrected:
-    """Correct a scan's regions; if it does not allow that, ``details`` says why."""
-    if len(problem.echoes) < 2:
-        return _skipped("one echo cannot tell tissue from fluid")
-    return correct_spectra(echo_spectra(problem, threads=threads), regions, calibration)
+    """Correct a scan's regions; if it does not allow that, ``details`` says why.
+
+    Parameters
+    ----------
+    problem
+        The scan's samples.
+    regions
+        Its labels.
+    calibration
+        Names the reference, which is measured again in the fit, and holds the gain of B1 and T1.
+    decay
+        What to assume where the echoes do not tell.
+    threads
+        Cores to use.
+    """
+    spectra = echo_spectra(problem, threads=threads)
+    return correct_spectra(spectra, regions, calibration, decay, threads=threads)
 
 
-def correct_spectra(spectra: Spectra, regions: Regions, calibration: Calibration) -> Corrected:
+def correct_spectra(
+    spectra: Spectra,
+    regions: Regions,
+    calibration: Calibration,
+    decay: DecaySettings | None = None,
+    *,
+    threads: int | None = None,
+) -> Corrected:
     """Do the work of `correct_partial_volume` on spectra."""
-    if any(regions.regions[name].volume_ml < MIN_VOLUME_ML for name in ("cortical_gm", "wm")):
-        return _skipped("the labels lack cortex or white matter")
-    try:
-        return _Fit(spectra, regions, calibration).correction()
-    except Inseparable as reason:
-        return _skipped(str(reason))
+    if regions.regions["whole_brain"].volume_ml < MIN_BRAIN_ML:
+        return _skipped("the labels hold next to no brain")
+    if calibration.correction:
+        spectra = spectra.divided(calibration.correction.tissue_gain)
+    head = find_compartments(regions, spectra, calibration.tubes)
+    model = TissueModel(spectra, head, decay or DecaySettings(), threads or 1)
+    if not T2STAR_FACTORS[0] < model.relaxation.factor("TissueT2star") < T2STAR_FACTORS[1]:
+        return _skipped("the brain does not decay between the echoes as brain tissue does")
+
+    values = _Values(model, head, regions, calibration)
+    estimates, budget = values.estimates()
+    if "whole_brain" not in estimates:
+        return _skipped(f"the whole brain's value is uncertain by over {MAX_UNCERTAINTY:.0%}")
+    details = {
+        "Corrected": True,
+        "ResolutionMm": round(0.5 / spectra.lattice.limit, 1),
+        "DecayMeasured": bool(model.fitted),
+        "Factor": values.factor(model.levels) / model.unit,
+        **_describe(model),
+        **({"CortexUncertaintyPercent": budget} if budget else {}),
+    }
+    if "Readout" in model.fitted:
+        details["ReadoutOverAssumed"] = round(model.relaxation.factor("Readout"), 2)
+    ratios = {name: estimates.pop(name) for name in _RATIOS if name in estimates}
+    return Corrected(estimates, ratios, details)
 
 
 def with_corrected(
@@ -77,7 +110,7 @@ def with_corrected(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tables with more columns, filled in the rows of their last method.
 
-    The values come from k-space and belong to no method, so they are given only once.
+    The values belong to no method, so they are given only once.
     """
     last = stats["method"].iloc[-1]
 
@@ -93,128 +126,119 @@ def with_corrected(
 
 
 def _skipped(reason: str) -> Corrected:
-    return Corrected(details={"Corrected": False, "Reason": reason})
+    warning = (
+        f"The regional values are plain means, not corrected for partial volume or decay, because "
+        f"{reason}. Check the labels in the report and the echo times."
+    )
+    return Corrected(details={"Corrected": False, "Reason": reason}, warnings=(warning,))
 
 
-class _Fit:
-    """The estimate, and the same with each of its inputs disturbed."""
+def _describe(model: TissueModel) -> dict[str, Any]:
+    assumed, factor = model.relaxation.assumed, model.relaxation.factor("TissueT2star")
+    short_ms, long_ms = (factor * ms for ms in assumed.t2star_tissue_ms)
+    source = "scaled to fit the echoes" if model.fitted else "assumed, as the scan has one echo"
+    methods = (
+        "Regional values were corrected for partial volume and decay by a generalised "
+        "least-squares fit of the labelled tissues, fluids and reference to the unregularised "
+        "k-space, which left fluid free to lie wherever labels miss it. The T2* of tissue "
+        f"({short_ms:.1f} and {long_ms:.0f} ms, short fraction {assumed.short_fraction:g}) was "
+        f"{source}; that of CSF was taken as {assumed.t2star_fluid_ms:g} ms."
+    )
+    return {
+        "WhiteMatterShortT2starMs": round(short_ms, 2),
+        "WhiteMatterLongT2starMs": round(long_ms, 1),
+        "Methods": [methods],
+    }
 
-    def __init__(self, spectra: Spectra, regions: Regions, calibration: Calibration) -> None:
-        self._fluid_gain = 1.0  # at the reference, relative to tissue
-        if gains := calibration.correction:
-            spectra = spectra.divided(gains.tissue_gain)
-            if calibration.mask is not None:
-                relative = gains.fluid_gain / gains.tissue_gain
-                self._fluid_gain = float(np.average(relative, weights=calibration.mask.data))
-        self._spectra, self._calibration = spectra, calibration
-        self._regression = Regression(spectra, find_compartments(regions, spectra.lattice))
-        self._names = self._regression.names
-        self._ratios = {name: row for name, row in _RATIOS.items() if row in self._names}
-        kind = calibration.details.get("Reference")
-        self._reference = None
-        if kind in ("vitreous", "ventricles"):
-            self._reference = FluidSignal(spectra, regions, kind)
-        self._decay = self._regression.measure_decay(spectra.values, Decay())
-        self._pools = self._regression.pools(spectra.values, self._decay)
-        self._signals, self._residual = self._regression.solve(self._pools)
-        self._factor = self._scale(spectra.values, self._decay)
-        self._best = self._results(self._signals, self._factor)
-        self._rng = np.random.default_rng(0)
 
-    def _scale(self, values: np.ndarray, decay: Decay, growth_mm: float = 0.0) -> float:
-        if self._reference is None:
-            return self._calibration.factor
-        signal = self._reference.measure(values, decay, growth_mm)
-        return self._calibration.details["Concentration"] * self._fluid_gain / signal
+class _Values:
+    """The rows of the table, as functions of the model's levels."""
 
-    def _results(self, signals: np.ndarray, factor: float) -> np.ndarray:
-        """Return the regions' values, followed by the ratios."""
-        values = dict(zip(self._names, factor * signals + self._calibration.offset, strict=True))
-        ratios = [values["cortical_gm"] / values[row] for row in self._ratios.values()]
-        return np.array([*values.values(), *ratios])
-
-    def _afresh(self, values: np.ndarray, assumed: Decay) -> tuple[np.ndarray, np.ndarray]:
-        decay = self._regression.measure_decay(values, assumed)
-        signals, residual = self._regression.solve(self._regression.pools(values, decay))
-        return self._results(signals, self._scale(values, decay)), residual
-
-    def _noise(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the variances that noise causes, and the power that it adds to the residual."""
-        spectra, results = self._spectra, []
-        powers: list[np.ndarray] = []
-        for _ in range(DRAWS):
-            draw = np.stack([level * spectra.lattice.noise(self._rng) for level in spectra.noise])
-            result, residual = self._afresh(spectra.values + draw, self._decay)
-            results.append(result)
-            if len(powers) < 4:
-                powers.append(self._power(residual - self._residual))
-        return self._variance(results), np.mean(powers, axis=0)
-
-    def _power(self, residual: np.ndarray) -> np.ndarray:
-        """Return the power spectrum that a residual would have if it filled the field of view."""
-        lattice, weights = self._spectra.lattice, self._regression.weights
-        power = lattice.power(self._regression.spectrum(residual * np.sqrt(weights)))
-        return power * np.prod(lattice.shape) / weights.sum()
-
-    def _misfit(self, noise_power: np.ndarray) -> np.ndarray:
-        """Return the variances that would come of the misfit, had it fallen elsewhere."""
-        level = np.sqrt(np.maximum(self._power(self._residual) - noise_power, 0))
-        results = []
-        for _ in range(DRAWS):
-            pools = self._pools.copy()
-            pools[0] += self._regression.sample(level * self._spectra.lattice.noise(self._rng))
-            results.append(self._results(self._regression.solve(pools)[0], self._factor))
-        return self._variance(results)
-
-    def _assumptions(self) -> dict[str, np.ndarray]:
-        """Return the variances that come of each thing that is taken on trust."""
-        values, decay, regression = self._spectra.values, self._decay, self._regression
-        border = regression.solve(self._pools, WHITE_BORDER_MM)[0]
-        slower = replace(decay, short_ms=decay.short_ms * OTHER_DECAY_FACTOR)
-        others = regression.solve(regression.pools(values, slower))[0]
-        others = np.where(np.isin(self._names, _WHITE_ROWS), self._signals, others)
-        shape = replace(decay, long_to_short=decay.long_to_short * LONG_TO_SHORT_FACTOR)
-        fluid = replace(decay, fluid_ms=decay.fluid_ms * FLUID_T2STAR_FACTOR)
-        surround = replace(decay, short_ms=decay.short_ms * SURROUND_DECAY_FACTOR)
-        reference = self._scale(values, decay, REFERENCE_BORDER_MM)
-        middle = np.mean([self._signals[self._names.index(name)] for name in ("cortical_gm", "wm")])
-        purer = self._signals + 2 * MISLABELLED_SHARE * (self._signals - middle)
-        results = {
-            "MixedLabels": self._results(purer, self._factor),
-            "WhiteMatterBorder": self._results(border, self._factor),
-            "ReferenceBorder": self._results(self._signals, reference),
-            "ReferenceSurround": self._results(self._signals, self._scale(values, surround)),
-            "TissueDecay": self._afresh(values, shape)[0],
-            "GreyMatterDecay": self._results(others, self._factor),
-            "FluidDecay": self._afresh(values, fluid)[0],
+    def __init__(
+        self, model: TissueModel, head: Compartments, regions: Regions, calibration: Calibration
+    ) -> None:
+        self._model, self._head, self._calibration = model, head, calibration
+        self._rows = {
+            name: (home, *((0.0, 1.0) if piece is None else model.departure(home, piece)))
+            for name, (home, piece) in head.rows.items()
         }
-        return {name: self._variance([result]) for name, result in results.items()}
+        known = {f"tube-{n}": value for n, value in calibration.tube_concentrations.items()}
+        if (kind := calibration.details.get("Reference")) in _FLUIDS:
+            known = {kind: calibration.details["Concentration"]}
+        self._known = {name: value for name, value in known.items() if name in head.parts}
+        # T1 and the flip angle weight fluid and tubes otherwise than the tissue.
+        self._gains = dict.fromkeys((*_FLUIDS, *known), 1.0)
+        if gains := calibration.correction:
+            for name in _FLUIDS:
+                mean = regions.regions[name].mean(gains.fluid_gain / gains.tissue_gain)
+                self._gains[name] = mean if np.isfinite(mean) else 1.0
+            if calibration.tubes is not None and calibration.mask is not None:
+                mean = np.average(gains.gain / gains.tissue_gain, weights=calibration.mask.data)
+                self._gains |= dict.fromkeys(known, float(mean))
 
-    def _variance(self, results: list[np.ndarray]) -> np.ndarray:
-        return np.mean((np.array(results) - self._best) ** 2, axis=0)
+    def factor(self, levels: np.ndarray) -> float:
+        """Return the concentration that a level of 1 stands for."""
+        if not self._known:
+            return self._calibration.factor * self._model.unit
+        known = np.array(list(self._known.values()))
+        signals = [levels[self._model.names.index(n)] / self._gains[n] for n in self._known]
+        return float(known @ known / (known @ signals))
 
-    def correction(self) -> Corrected:
-        noise, noise_power = self._noise()
-        budget = {"Noise": noise, "Misfit": self._misfit(noise_power), **self._assumptions()}
-        columns = self._best, np.sqrt(sum(budget.values())), np.sqrt(noise)
+    def _table(self, levels: np.ndarray, departures: float = 0.0) -> dict[str, float]:
+        factor, offset = self.factor(levels), self._calibration.offset
+        found = dict(zip(self._model.names, levels, strict=True))
+        volumes = self._head.volumes_ml
+        # Hidden fluid takes up part of a label, so its tissue is that much denser.
+        dry = {name: 1 - found.get(name + WET, 0.0) for name in volumes}
+        signals = {
+            "whole_brain": sum(found[name] * ml for name, ml in volumes.items())
+            / sum(dry[name] * ml for name, ml in volumes.items()),
+            **{
+                name: (found[home] + above + departures * (share < 1)) / dry[home]
+                for name, (home, above, share) in self._rows.items()
+            },
+            **{name: found[name] / self._gains[name] for name in _FLUIDS if name in found},
+        }
+        table = {name: factor * signal + offset for name, signal in signals.items()}
+        for name, row in _RATIOS.items():
+            if row in table and "cortical_gm" in table:
+                table[name] = table["cortical_gm"] / table[row]
+        return table
+
+    def estimates(self) -> tuple[dict[str, Estimate], dict[str, float]]:
+        """Return the rows that are certain enough, and what each source adds to the cortex's."""
+        levels, names, step = self._model.levels, self._model.names, 1e-4
+        table = self._table(levels)
+        best = np.array(list(table.values()))
+
+        def slope(change: np.ndarray, departures: float = 0.0) -> np.ndarray:
+            changed = self._table(levels + step * change, step * departures)
+            return (np.array(list(changed.values())) - best) / step
+
+        slopes = np.stack([slope(change) for change in np.eye(len(levels))], axis=1)
+        covariances = self._model.covariances()
+        budget = {name: ((slopes @ c) * slopes).sum(axis=1) for name, c in covariances.items()}
+        # A piece of a class has only its share of the data to average over.
+        own = slope(np.zeros(len(levels)), 1.0) ** 2
+        for row, name in enumerate(table):
+            home, _, share = self._rows.get(name, ("", 0.0, 1.0))
+            for source in ("Noise", "Misfit") if share < 1 else ():
+                variance = covariances[source].diagonal()[names.index(home)]
+                budget[source][row] += own[row] * variance * (1 / share - 1)
+        if {"cortical_gm", "wm"} <= set(names):
+            grey, white = names.index("cortical_gm"), names.index("wm")
+            purer = np.zeros(len(levels))
+            purer[[grey, white]] = np.array([1, -1]) * (levels[grey] - levels[white])
+            budget["MixedLabels"] = slope(MISLABELLED_SHARE * purer) ** 2
+
+        columns = best, np.sqrt(sum(budget.values())), np.sqrt(budget["Noise"])
         estimates = {
             name: Estimate(*map(float, row))
-            for name, *row in zip([*self._names, *self._ratios], *columns, strict=True)
+            for name, *row in zip(table, *columns, strict=True)
             if row[1] <= MAX_UNCERTAINTY * row[0]
         }
-        if not {"cortical_gm", "wm"} <= set(estimates):
-            raise Inseparable(f"cortex or white matter is uncertain by over {MAX_UNCERTAINTY:.0%}")
-        cortex = self._names.index("cortical_gm")
-        details = {
-            "Corrected": True,
-            "ResolutionMm": round(self._regression.fwhm_mm, 1),
-            "WhiteMatterShortT2starMs": round(self._decay.short_ms, 2),
-            "Factor": self._factor,
-            "CortexUncertaintyPercent": {
-                name: round(float(100 * np.sqrt(variance[cortex]) / self._best[cortex]), 1)
-                for name, variance in budget.items()
-            },
-            "Methods": [_METHODS],
-        }
-        ratios = {name: estimates.pop(name) for name in self._ratios if name in estimates}
-        return Corrected(estimates, ratios, details)
+        if "cortical_gm" not in estimates:
+            return estimates, {}
+        cortex = list(table).index("cortical_gm")
+        shares = {name: 100 * np.sqrt(abs(v[cortex])) / best[cortex] for name, v in budget.items()}
+        return estimates, {name: round(float(share), 1) for name, share in shares.items()}

@@ -14,6 +14,8 @@ from na_pipeline.recon.noise_floor import Floor, even_squares
 LINEAR_SHARE = 0.3  # of k_max is crossed at full speed; published sequences have 0.2 to 0.4
 HAMMING = 0.54
 _WINDOWS = np.linspace(0.5, 1, 51)
+# Scanners offer few filters, so an estimate that is within its error of one is that one.
+_NAMED = {HAMMING: (0.52, 0.58), 1.0: (0.92, 1.0)}
 _EDGE_SLOPE = 1.8  # times the spectrum's slope before it
 _LOWEST_EDGE = 10  # cycles/FOV
 _MIN_AIR_VOXELS = 2000
@@ -102,4 +104,5 @@ def find_window(magnitude: np.ndarray, floor: Floor | None, k_max: np.ndarray) -
         correlation = w**2 * parts[0] + 2 * w * (1 - w) * parts[1] + (1 - w) ** 2 * parts[2]
         design = np.column_stack([correlation**2, np.ones(len(pairs))])
         misfits.append(np.linalg.lstsq(design, products / pairs)[1].sum())
-    return round(float(_WINDOWS[np.argmin(misfits)]), 2)
+    found = round(float(_WINDOWS[np.argmin(misfits)]), 2)
+    return next((named for named, (low, high) in _NAMED.items() if low <= found <= high), found)

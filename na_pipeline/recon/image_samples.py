@@ -111,7 +111,8 @@ def _encode(
     size = images.shape[1:]
     whole = band.radius(size)
     k = np.stack(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in size), indexing="ij"), axis=-1)
-    points = np.flatnonzero((whole <= 1) & (np.abs(k) < np.minimum(size, shape) / 2).all(axis=-1))
+    held = (np.abs(k) < np.minimum(size, shape) / 2).all(axis=-1)
+    points = np.flatnonzero(held & (band.filter(whole) >= SPREAD_NOISE))
     table, shares = _as_readouts(image_band.readout_share(whole.flat[points]))
     used, points = table >= 0, points[table]
     radius, n_voxels = whole.flat[points], np.prod(shape)
@@ -119,7 +120,7 @@ def _encode(
     window, density = band.filter(radius), band.density(radius)
     precision = np.sqrt(density / density.max()) * window / np.hypot(window, SPREAD_NOISE) * used
     weights = (precision / np.sqrt(n_voxels)).astype(np.float32)
-    factors = weights * n_voxels / np.prod(size) / np.maximum(window, 1e-6)
+    factors = weights * n_voxels / np.prod(size) / window
     noise = sigma * np.sqrt(n_voxels / band.noise_power(whole).sum() / density.max())
     trajectory = (k.reshape(-1, 3)[points] * used[..., None]).astype(np.float32)
     uniform, volumes = np.ones((1, *shape), np.complex64), (weights > 0).astype(np.float32)

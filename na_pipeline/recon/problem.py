@@ -7,12 +7,6 @@ import numpy as np
 
 from na_pipeline.acquisition import Geometry
 
-ARRAY_SHADING = (
-    "The data come from a receive array. Its channels are combined as a root sum of squares, "
-    "which keeps the array's shading, so tissue near the coil reads too high. With an RB1map, "
-    "na-pipeline --receive-correction map divides it out."
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Samples:

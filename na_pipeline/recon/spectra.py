@@ -14,7 +14,7 @@ from na_pipeline.recon.fields import resize, within
 from na_pipeline.recon.problem import Problem, Samples
 from na_pipeline.recon.threads import use_threads
 
-FINEST_MM = 3.4  # regional values gain nothing from finer detail
+FINEST_MM = 4.0  # regional values gain nothing from finer detail
 STEPS = 8  # leave under 0.1% of bias up to three quarters of the paper's k-space radius
 SHELL = 0.25  # cycles/FOV
 

@@ -11,6 +11,7 @@ from na_pipeline.bids.inheritance import Sidecars
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.quantify.correction_settings import CorrectionSettings
+from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import Reference
 from na_pipeline.settings import METHODS, ReconSettings
 from na_pipeline.workflows.fields import FieldPlan, plan_fields
@@ -36,6 +37,7 @@ class Options:
     fs_license_file: Path | None = None
     derivatives: tuple[Path, ...] = ()
     threads: int = 1
+    decay: DecaySettings = field(default_factory=DecaySettings)
 
 
 @dataclass(frozen=True)

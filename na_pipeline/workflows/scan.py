@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from na_pipeline.interfaces.anatomy import MapRegions, PlaceGrid, Register
+from na_pipeline.interfaces.anatomy import FindTubes, MapRegions, PlaceGrid, Register
 from na_pipeline.interfaces.outputs import WriteScan
 from na_pipeline.interfaces.quantify import Calibrate, CorrectPartialVolume, Quantify
 from na_pipeline.interfaces.recon import Conventional, Guided, InitialRatio, Joint, Prepare
@@ -41,21 +41,30 @@ def init_scan_wf(
         cores = needs.on_grid(plan, options.threads)
         alignment = add("register", register, cores, problem=problem, cr=cr, t1w=t1w["t1w"])
         maps["alignment"] = alignment
-        maps |= _add_guided_steps(workflow, plan, options, problem=problem, **maps)
-        maps["regions"] = add(
-            "regions", MapRegions(), short, parcellation=t1w["parcellation"], alignment=alignment
-        )
     else:
         maps["grid"] = add("place", PlaceGrid(directions=directions), short, problem=problem)
+    found = {}
+    if plan.reference.kind == "tubes":
+        found["tubes"] = add("tubes", FindTubes(), short, **maps)
+    if t1w:
+        regions = add("regions", MapRegions(), short, parcellation=t1w["parcellation"], **maps)
+        maps |= _add_guided_steps(workflow, plan, options, problem=problem, **maps, **found)
+        maps["regions"] = regions
 
     tubes = [str(plan.reference.image)] if plan.reference.image else []
-    calibrate = Calibrate(reference=plan.reference, sources=tubes)
+    calibrate = Calibrate(reference=plan.reference, sources=tubes, decay=options.decay)
     gain = add_correction(workflow, plan, options, problem=problem, **maps)
-    products = maps | {"calibration": add("calibrate", calibrate, short, **maps, **gain)}
+    products = maps | {
+        "calibration": add("calibrate", calibrate, short, problem=problem, **maps, **gain, **found)
+    }
     if t1w and options.partial_volume != "off":
         fitted = {name: products[name] for name in ("regions", "calibration")}
         products["partial_volume"] = add(
-            "pvc", CorrectPartialVolume(), needs.partial_volume(plan), problem=problem, **fitted
+            "pvc",
+            CorrectPartialVolume(decay=options.decay),
+            needs.partial_volume(plan, options),
+            problem=problem,
+            **fitted,
         )
     if t1w:
         quantify = Quantify(methods=list(plan.methods))
@@ -63,7 +72,7 @@ def init_scan_wf(
     write = WriteScan(
         output_dir=options.output_dir, scan=scan, settings=settings, warnings=list(plan.warnings)
     )
-    write.inputs.field_maps = plan.fields.b0_paths
+    write.inputs.trait_set(field_maps=plan.fields.b0_paths, decay=options.decay)
     written = add("write", write, short, problem=problem, **products, **t1w)
     workflow.declare_outputs(products | {"written": written})
     return workflow
@@ -90,11 +99,12 @@ def _add_guided_steps(
     problem: StepNode,
     cr: StepNode,
     alignment: StepNode,
+    **tubes: StepNode,
 ) -> dict[str, StepNode]:
     if plan.methods == ("CR",):
         return {}
     add, solver = workflow.add_step, needs.reconstruction(plan, options)
-    both = {"problem": problem, "alignment": alignment}
+    both = {"problem": problem, "alignment": alignment, **tubes}
     agr = add("agr", Guided(settings=options.settings), solver, cr=cr, **both)
     if "AGRdm" not in plan.methods:
         return {"agr": agr}

@@ -1,0 +1,75 @@
+"""The covariance of what the labels leave unexplained: noise, and unlabelled tissue and fluid.
+
+Least squares weighted by its inverse reads each concentration where the labels can be trusted, and
+with two echoes from the combination of them in which stray fluid cancels.
+"""
+
+import numpy as np
+
+from na_pipeline.quantify.compartments import voxel_variance
+from na_pipeline.recon.spectra import Spectra
+
+# Of pure fluid in a voxel of 3 mm: what no decay model explains in each echo.
+MISFIT = 0.015
+TOLERANCE = 0.01
+MAX_STEPS = 80
+
+
+class Covariance:
+    """An operator on (echoes, points) arrays whose unit is the signal of pure fluid.
+
+    Parameters
+    ----------
+    spectra
+        The scan, for its lattice and its noise.
+    leeway
+        The variances of the two pools in each voxel and their covariance.
+    tissue, fluid
+        The pools' decay at each (echo, point).
+    """
+
+    def __init__(
+        self, spectra: Spectra, leeway: np.ndarray, tissue: np.ndarray, fluid: np.ndarray
+    ) -> None:
+        lattice = self._lattice = spectra.lattice
+        self._leeway, self._pools = leeway, np.stack([tissue, fluid])
+        self._white = spectra.noise**2 + np.float32(MISFIT**2 * voxel_variance(lattice))
+        # The same with one leeway everywhere is diagonal in k-space, and so the preconditioner.
+        typical = np.exp(np.log(leeway[:2] + 1e-3).mean(axis=(1, 2, 3)))
+        blocks = np.einsum("p,pek,pfk->kef", typical, self._pools, self._pools)
+        blocks += np.eye(len(tissue)) * self._white.T[:, None]
+        self._inverse = np.linalg.inv(blocks).transpose(1, 2, 0).astype(np.float32, order="C")
+
+    def seen(self, weights: np.ndarray) -> np.ndarray:
+        """Return how much these weights on the data see of each voxel's tissue and fluid."""
+        return np.stack([self._lattice.image(pool) for pool in (self._pools * weights).sum(axis=1)])
+
+    def stray(self, weights: np.ndarray) -> np.ndarray:
+        """Return the images of unlabelled tissue and fluid that go with a solved residual."""
+        seen = self.seen(weights)
+        return self._leeway[:2] * seen + self._leeway[2] * seen[::-1]
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """Return the product with the covariance."""
+        tissue, fluid = map(self._lattice.spectrum, self.stray(weights))
+        return self._white * weights + self._pools[0] * tissue + self._pools[1] * fluid
+
+    def solve(self, values: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+        """Return the product with the inverse, by preconditioned conjugate gradients."""
+        inner = self._lattice.inner
+        goal = TOLERANCE**2 * inner(values, (self._inverse * values).sum(axis=1))
+        result = np.zeros_like(values) if start is None else start.copy()
+        left = values.copy() if start is None else values - self.times(start)
+        direction, previous = np.zeros_like(values), np.inf
+        for _ in range(MAX_STEPS):
+            guess = (self._inverse * left).sum(axis=1)
+            size = inner(left, guess)
+            if size <= goal:
+                break
+            direction = guess + size / previous * direction
+            change = self.times(direction)
+            length = size / inner(direction, change)
+            result += length * direction
+            left -= length * change
+            previous = size
+        return result
