@@ -63,6 +63,7 @@ def test_the_real_head_has_two_bottles_at_the_forehead_and_two_at_the_neck():
     if not path.is_file():
         pytest.skip("needs NA_PIPELINE_TEST_DATA")
     image = load_volume(path)
-    found = find_tubes(Volume(without_floor(image.data, measure_floor(image.data)), image.affine))
+    data = image.data.astype(np.float32)
+    found = find_tubes(Volume(without_floor(data, measure_floor(data)), image.affine))
     volumes_ml = np.bincount(found.data.ravel())[1:] * found.voxel_ml
     assert len(volumes_ml) == 4 and volumes_ml.min() > 10 and volumes_ml.max() < 25
