@@ -105,9 +105,10 @@ def reconstruct(
     problem = recon.prepare(acquisition, settings, threads=threads)
     run: dict[str, Any] = {"progress": progress, "threads": threads}
     made = {"CR": recon.conventional(problem, settings, **run)}
+    image = isinstance(acquisition, ImageSeries)
     place, alignment = (problem.fov_mm, problem.geometry), None
     if t1w is None:
-        affine, placing = grid_without_t1w(problem.shape, *place, directions)
+        affine, placing = grid_without_t1w(problem.shape, *place, directions, image=image)
     else:
         alignment = align(
             made["CR"].magnitude,
@@ -115,7 +116,7 @@ def reconstruct(
             t1w,
             directions=directions,
             force=force_registration,
-            image=isinstance(acquisition, ImageSeries),
+            image=image,
             threads=threads,
         )
         affine, placing, prior = alignment.affine, alignment.warnings, alignment.prior.data

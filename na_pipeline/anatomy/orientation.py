@@ -65,10 +65,12 @@ def grid_without_t1w(
     fov_mm: Sequence[float],
     geometry: Geometry | None,
     directions: str | None,
+    *,
+    image: bool = False,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return the affine of the sodium grid where no T1w can check it, and any warnings."""
     affine = _stated(geometry, directions).affine(tuple(shape), tuple(fov_mm))
-    if directions:
+    if directions or image:
         return affine, ()
     if geometry:
         return affine, (

@@ -133,5 +133,5 @@ class PlaceGrid(Step):
         from na_pipeline.anatomy.orientation import grid_without_t1w
 
         problem = load(self.inputs.problem)
-        directions = self.inputs.directions
-        return grid_without_t1w(problem.shape, problem.fov_mm, problem.geometry, directions)
+        place = problem.shape, problem.fov_mm, problem.geometry, self.inputs.directions
+        return grid_without_t1w(*place, image=problem.scanner_images is not None)

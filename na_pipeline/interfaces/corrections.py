@@ -17,6 +17,7 @@ class _CorrectInputs(MapInputs):
     transmit = traits.List(desc="a TB1map's MapFile, or those of a TB1DAM pair")
     receive = traits.Any(desc="an RB1map's MapFile")
     receive_pair = traits.List(desc="the MapFiles of RB1COR images, in place of an RB1map")
+    tubes = File(exists=True, desc="found tubes, whose T1 matters")
     phantom = traits.Any(desc="the Reference, if it is a phantom whose T1 matters")
 
 
@@ -49,7 +50,7 @@ class Correct(Step):
             receive=receive,
             receive_source="RB1COR" if pair else "RB1map",
             regions=load(inputs.regions),
-            tubes=inputs.phantom.load_tubes()[0] if inputs.phantom else None,
+            tubes=inputs.phantom.load_tubes()[0] if inputs.phantom else load(inputs.tubes),
         )
         maps: list[Path] = [
             file.path for file in (*(inputs.transmit or ()), inputs.receive, *pair) if file

@@ -94,9 +94,13 @@ class CorrectPartialVolume(Step):
         from na_pipeline.quantify.partial_volume import correct_partial_volume
 
         inputs = self.inputs
-        products = map(load, (inputs.problem, inputs.regions, inputs.calibration))
+        problem, regions, calibration = map(
+            load, (inputs.problem, inputs.regions, inputs.calibration)
+        )
         with threadpool_limits(1):
-            return correct_partial_volume(*products, inputs.decay, threads=inputs.num_threads)
+            return correct_partial_volume(
+                problem, regions, calibration, inputs.decay, threads=inputs.num_threads
+            )
 
 
 class _QuantifyInputs(MapInputs):

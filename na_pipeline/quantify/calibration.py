@@ -111,7 +111,6 @@ def calibrate(
         "Reference": reference.kind,
         "RequestedReference": reference.kind,
         "Method": method,
-        "Methods": sorted(images, key=RECONSTRUCTIONS.index),
         "Factor": result.factor,
         "Offset": result.offset,
     }

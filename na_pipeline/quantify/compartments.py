@@ -35,8 +35,8 @@ _OUTLINE_VOXEL_MM = 1.7
 TEXTURE = 0.03**2  # of tissue, within the brain
 BORDER = 0.8**2  # fluid in the place of tissue or the reverse, where the two meet
 HIDDEN_FLUID = 0.15**2  # the same anywhere in folded cortex
+WHITE_BORDER = 0.3**2  # of tissue, where grey and white matter meet
 OUTSIDE = 1.0  # of each pool, beyond the brain
-TISSUE_OVER_FLUID = 0.37
 LEEWAY_BLUR_MM = 4.0
 WALL_BLUR_MM = 6.0  # of eyes and tubes
 
@@ -63,8 +63,8 @@ class Compartments:
     volumes_ml
         Of the tissue classes.
     leeway
-        (3, ...) on the lattice's images: the variances of the tissue and the fluid signal that
-        the parts leave unexplained, and their covariance.
+        (3, ...) on the lattice's images: the variances of unlabelled tissue, of unlabelled fluid,
+        and of fluid in the place of tissue.
     borders
         Spectra of the volume that a part gains when a border moves out by 1 mm.
     """
@@ -116,8 +116,8 @@ def find_compartments(regions: Regions, spectra: Spectra, tubes: Volume | None) 
     tissues = sum(part.spectrum for part in parts.values())
     parts["ventricles"] = Part("fluid", spectrum(ventricles))
     parts["sulci"] = Part("fluid", outlines[0] - tissues - parts["ventricles"].spectrum)
-    parts["inner_layer"] = Part("fluid", outlines[1] - outlines[0])
-    parts["outer_layer"] = Part("grey", outlines[2] - outlines[0])
+    for number, layer in enumerate(np.diff(outlines, axis=0), 1):
+        parts |= {f"{pool}_{number}_layer": Part(pool, layer) for pool in ("grey", "fluid")}
     parts |= {f"{n}{WET}": Part("fluid", parts[n].spectrum) for n in _FOLDED if n in groups}
     borders = {}
     if {"wm", "cortical_gm"} <= set(shares):
@@ -153,9 +153,9 @@ def _leeway(
     dry, wet, sulci = share(tissues), share(["ventricles"]), share(["sulci"])
     outside = OUTSIDE * np.clip(1 - dry - wet - sulci - share(bodies, WALL_BLUR_MM), 0, 1)
     exchange = BORDER * (sulci + 4 * wet * (1 - wet)) + HIDDEN_FLUID * share(_FOLDED)
-    tissue = TEXTURE * dry + outside + TISSUE_OVER_FLUID**2 * exchange
-    leeway = np.stack([tissue, outside + exchange, -TISSUE_OVER_FLUID * exchange])
-    return leeway * np.float32(voxel_variance(lattice))
+    white = share(_WHITE) if "wm" in parts else 0
+    tissue = TEXTURE * dry + WHITE_BORDER * 4 * white * np.maximum(dry - white, 0) + outside
+    return np.stack([tissue, outside, exchange]) * np.float32(voxel_variance(lattice))
 
 
 def _with_surface(shares: np.ndarray, lattice: Lattice, spacing_mm: np.ndarray) -> np.ndarray:

@@ -23,16 +23,24 @@ class Covariance:
     spectra
         The scan, for its lattice and its noise.
     leeway
-        The variances of the two pools in each voxel and their covariance.
+        As `Compartments` holds it.
+    displaced
+        The concentration of the tissue that stray fluid displaces, over the fluid's own.
     tissue, fluid
         The pools' decay at each (echo, point).
     """
 
     def __init__(
-        self, spectra: Spectra, leeway: np.ndarray, tissue: np.ndarray, fluid: np.ndarray
+        self,
+        spectra: Spectra,
+        leeway: np.ndarray,
+        displaced: float,
+        tissue: np.ndarray,
+        fluid: np.ndarray,
     ) -> None:
         lattice = self._lattice = spectra.lattice
-        self._leeway, self._pools = leeway, np.stack([tissue, fluid])
+        leeway = np.tensordot([[1, 0, displaced**2], [0, 1, 1], [0, 0, -displaced]], leeway, 1)
+        self._leeway, self._pools = leeway.astype(np.float32), np.stack([tissue, fluid])
         self._white = spectra.noise**2 + np.float32(MISFIT**2 * voxel_variance(lattice))
         # The same with one leeway everywhere is diagonal in k-space, and so the preconditioner.
         typical = np.exp(np.log(leeway[:2] + 1e-3).mean(axis=(1, 2, 3)))

@@ -11,11 +11,13 @@ from na_pipeline.quantify.compartments import WET, Compartments, find_compartmen
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.scale import Calibration
 from na_pipeline.quantify.statistics import PVC_ENDINGS
-from na_pipeline.quantify.tissue_model import TissueModel
+from na_pipeline.quantify.tissue_model import TissueModel, fluid_level
 from na_pipeline.recon.problem import Problem
 from na_pipeline.recon.spectra import Spectra, echo_spectra
 
 MISLABELLED_SHARE = 0.04  # of grey matter that is white, and the reverse, wherever the border lies
+# Of a label that holds grey matter, white matter and sulci, which the fit does not weight alike.
+COARSE_ERROR = 0.08
 MAX_UNCERTAINTY = 0.25  # of the value
 MIN_BRAIN_ML = 100.0
 T2STAR_FACTORS = (0.3, 2.5)  # over the assumed T2*, beyond which the echoes are not of a brain
@@ -189,7 +191,7 @@ class _Values:
         found = dict(zip(self._model.names, levels, strict=True))
         volumes = self._head.volumes_ml
         # Hidden fluid takes up part of a label, so its tissue is that much denser.
-        dry = {name: 1 - found.get(name + WET, 0.0) for name in volumes}
+        dry = {name: 1 - found.get(name + WET, 0.0) / fluid_level(found) for name in volumes}
         signals = {
             "whole_brain": sum(found[name] * ml for name, ml in volumes.items())
             / sum(dry[name] * ml for name, ml in volumes.items()),
@@ -230,6 +232,9 @@ class _Values:
             purer = np.zeros(len(levels))
             purer[[grey, white]] = np.array([1, -1]) * (levels[grey] - levels[white])
             budget["MixedLabels"] = slope(MISLABELLED_SHARE * purer) ** 2
+        if "cerebrum" in names:
+            mixed = [n == "whole_brain" or self._rows.get(n, "?")[0] + WET in names for n in table]
+            budget["CoarseLabels"] = (COARSE_ERROR * best * mixed) ** 2
 
         columns = best, np.sqrt(sum(budget.values())), np.sqrt(budget["Noise"])
         estimates = {

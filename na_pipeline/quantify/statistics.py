@@ -28,7 +28,7 @@ RATIO_COLUMNS = {
 }
 # Partial-volume correction adds these after the columns above.
 PVC_ENDINGS = {
-    "_pvc": "{}, corrected for partial volume; from k-space, in the last method's rows only",
+    "_pvc": "{}, corrected for partial volume; in the last method's rows only",
     "_pvc_se": "{}, corrected: its standard uncertainty from noise, labels and assumptions",
     "_pvc_noise": "{}, corrected: the part of its standard uncertainty that is thermal noise",
 }

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from na_pipeline.quantify.compartments import TISSUE_OVER_FLUID, WET, Compartments
+from na_pipeline.quantify.compartments import WET, Compartments
 from na_pipeline.quantify.covariance import Covariance
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.relaxation import SPREADS, Relaxation
@@ -21,10 +21,17 @@ from na_pipeline.recon.spectra import Spectra
 # to measure.
 HIDDEN_SHARE = (0.01, 0.02)
 BORDER_MM = 0.3  # one standard deviation of where a border lies
+TISSUE_OVER_FLUID = 0.37  # about; it sets the unit and the first round's weights
 MAX_ROUNDS = 5
 SETTLED = 0.1  # a step in the decay below which the weights need not be made again
 MAX_STEP = 0.5
+_MEASURABLE_SHARE = 0.15  # the prior spread of hidden fluid where the echoes can overrule it
 _FREE = 10.0  # the prior spread of a level, in units of pure fluid
+
+
+def fluid_level(levels: dict[str, float]) -> float:
+    """Return the level of pure fluid among those of the parts."""
+    return levels.get("vitreous") or levels.get("ventricles") or 1.0
 
 
 class TissueModel:
@@ -55,7 +62,7 @@ class TissueModel:
         self, spectra: Spectra, head: Compartments, assumed: DecaySettings, threads: int = 1
     ) -> None:
         lattice, parts = spectra.lattice, head.parts
-        brain = sum(parts[name].spectrum for name in head.volumes_ml)
+        brain = np.sum([parts[name].spectrum for name in head.volumes_ml], axis=0)
         probe = brain * lattice.gaussian(8.0)
         mean = lattice.inner(probe, spectra.values[0]) / lattice.inner(probe, brain)
         self.unit = mean / TISSUE_OVER_FLUID
@@ -72,7 +79,7 @@ class TissueModel:
         self._pinned = wet & (len(values) < 2 or "wm" not in parts)
         self.levels = np.array([0.0 if n.endswith("_layer") else self._guess(n) for n in parts])
         self._expected = self.levels.copy()
-        spreads = np.where(self._pinned, 1e-5, np.where(wet, 3 * HIDDEN_SHARE[1], _FREE))
+        spreads = np.where(self._pinned, 1e-5, np.where(wet, _MEASURABLE_SHARE, _FREE))
         self._stiffness = np.r_[spreads, [SPREADS[name] for name in self.fitted]] ** -2.0
         self._solved = np.zeros((len(self._stiffness), *values.shape), np.complex64)
         with ThreadPoolExecutor(threads) as pool:
@@ -90,7 +97,12 @@ class TissueModel:
     def _round(self, pool: ThreadPoolExecutor) -> float:
         """Solve for the levels, step the decay, and return the size of that step."""
         curves = self.relaxation.curves(self._spectra)
-        covariance = Covariance(self._spectra, self._head.leeway, curves["grey"], curves["fluid"])
+        levels = dict(zip(self.names, self.levels.tolist(), strict=True))
+        room = fluid_level(levels) - levels.get("cortical_gm" + WET, 0.0)
+        displaced = np.clip(levels.get("cortical_gm", TISSUE_OVER_FLUID) / max(room, 0.1), 0.2, 0.7)
+        covariance = Covariance(
+            self._spectra, self._head.leeway, float(displaced), curves["grey"], curves["fluid"]
+        )
         columns = [curves[part.pool] * part.spectrum for part in self._head.parts.values()]
         design = np.stack([*columns, *map(self._slope, self.fitted)])
         self._solved = np.stack(list(pool.map(covariance.solve, design, self._solved)))

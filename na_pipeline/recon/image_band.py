@@ -13,11 +13,15 @@ from na_pipeline.recon.noise_floor import Floor, even_squares
 
 LINEAR_SHARE = 0.3  # of k_max is crossed at full speed; published sequences have 0.2 to 0.4
 HAMMING = 0.54
-_WINDOWS = np.linspace(0.5, 1, 51)
+_WINDOWS = np.linspace(0.5, 1, 51).round(2)
+_ZERO_FILLED = np.geomspace(0.24, 0.98, 60)
+_LONGEST_LAG = 2.5  # acquired voxels
 # Scanners offer few filters, so an estimate that is within its error of one is that one.
 _NAMED = {HAMMING: (0.52, 0.58), 1.0: (0.92, 1.0)}
 _EDGE_SLOPE = 1.8  # times the spectrum's slope before it
+_NOISE_LEAK, _SIGNAL_LEAK = 0.15, 3e-3  # of their power, at most, lies beyond the end
 _LOWEST_EDGE = 10  # cycles/FOV
+_SMEAR = 5  # cycles/FOV, by which the fading can carry power past the end
 _MIN_AIR_VOXELS = 2000
 
 
@@ -55,10 +59,11 @@ def readout_share(radius: np.ndarray) -> np.ndarray:
     return time(radius / LINEAR_SHARE) / time(1 / LINEAR_SHARE)
 
 
-def find_band_limit(image: np.ndarray, fov_mm: np.ndarray) -> float:
-    """Return the cycles/mm at which the spectrum ends, or the image's own limit if it has no end.
+def find_band_limit(image: np.ndarray, fov_mm: np.ndarray, sigma: float) -> tuple[float, bool]:
+    """Return the cycles/mm at which the spectrum ends and True, or the least possible and False.
 
-    Only inside the head is a magnitude linear in k-space, so the rest is faded out.
+    Only inside the head is a magnitude linear in k-space, so the rest is faded out. What lies
+    beyond the end must be far weaker than the image's noise, ``sigma``.
     """
     shape, longest_mm = np.array(image.shape), fov_mm.max()
     blurred = ndimage.gaussian_filter(image, shape / 60)
@@ -66,43 +71,82 @@ def find_band_limit(image: np.ndarray, fov_mm: np.ndarray) -> float:
     weight = ndimage.gaussian_filter(inside.astype(np.float32), shape / 35) ** 6
     power = np.abs(fft.fftn((image - np.average(image, weights=weight)) * weight)) ** 2
     shells = np.rint(ImageBand(fov_mm / longest_mm, 1).radius(image.shape)).astype(int).ravel()
-    level = np.log(np.bincount(shells, power.ravel()) / np.maximum(np.bincount(shells), 1) + 1e-30)
+    totals = np.bincount(shells, power.ravel()) / (image.size * float((weight**2).sum()))
+    level = np.log(totals / np.maximum(np.bincount(shells), 1) + 1e-30)
     nyquist = float((shape / 2 / fov_mm).max() * longest_mm)
     fall = -ndimage.gaussian_filter1d(level, 1, order=1, mode="nearest")
+    leak = max(_NOISE_LEAK * sigma**2, _SIGNAL_LEAK * totals.sum())
+    least = int(np.count_nonzero(totals[::-1].cumsum() >= leak)) - 2
     # The first cliff: squaring leaves a second one at twice the limit.
     for edge in range(_LOWEST_EDGE, min(int(nyquist) + 2, len(fall) - 1)):
         before, peak, after = fall[edge - 1 : edge + 2]
-        if before <= peak > max(after, _EDGE_SLOPE * np.median(fall[edge // 2 : edge]), 0):
+        steep = before <= peak > max(after, _EDGE_SLOPE * np.median(fall[edge // 2 : edge]), 0)
+        if steep and edge >= least:
             # The fading smears power outward, by about half a shell.
             middle = edge + (after - before) / (2 * (2 * peak - before - after)) - 0.5
-            return min(float(middle), nyquist) / longest_mm
-    return nyquist / longest_mm
+            return min(float(middle), nyquist) / longest_mm, True
+    return (least - _SMEAR) / longest_mm, False
 
 
-def find_window(magnitude: np.ndarray, floor: Floor | None, k_max: np.ndarray) -> float | None:
-    """Return the filter that explains the grain of the noise; None if no noise shows.
+def fit_grain(
+    magnitude: np.ndarray, floor: Floor | None, candidates: list[ImageBand]
+) -> ImageBand | None:
+    """Return the band that best explains the grain of the noise; None if no noise shows.
 
     Squared magnitudes of noise correlate as the square of the complex values' correlation.
     """
     if floor is None or floor.air.sum() < _MIN_AIR_VOXELS:
         return None
     shape = magnitude.shape
-    squares = (even_squares(magnitude, floor.air) - 1) * floor.air
-    # Lags of up to 2.5 acquired voxels; a constant takes up what is left of slow variation.
-    lags = np.ix_(*(fft.fftfreq(n) * 2 * k for n, k in zip(shape, k_max, strict=True)))
-    near = sum(lag**2 for lag in lags) <= 2.5**2
+    lags = np.stack(np.meshgrid(*map(fft.fftfreq, shape), indexing="ij", copy=False), axis=-1)
+    narrowest = np.min([band.k_max for band in candidates], axis=0)
+    near = np.linalg.norm(2 * lags * narrowest, axis=-1) <= _LONGEST_LAG
     pairs, products = (
         fft.irfftn(np.abs(fft.rfftn(image.astype(np.float32))) ** 2, shape)[near]
-        for image in (floor.air, squares)
+        for image in (floor.air, (even_squares(magnitude, floor.air) - 1) * floor.air)
     )
-    radius = ImageBand(k_max, 1).radius(shape)
-    # The filter is linear in its parameter, so three transforms serve every candidate.
-    flat, cosine = ImageBand(k_max, 1), ImageBand(k_max, 0).filter(radius)
-    parts = [fft.ifftn(flat.noise_power(radius) * cosine**n).real[near] for n in range(3)]
-    misfits = []
-    for w in _WINDOWS:
-        correlation = w**2 * parts[0] + 2 * w * (1 - w) * parts[1] + (1 - w) ** 2 * parts[2]
-        design = np.column_stack([correlation**2, np.ones(len(pairs))])
-        misfits.append(np.linalg.lstsq(design, products / pairs)[1].sum())
-    found = round(float(_WINDOWS[np.argmin(misfits)]), 2)
-    return next((named for named, (low, high) in _NAMED.items() if low <= found <= high), found)
+    radius = (np.arange(48) + 0.5) / 48
+
+    def misfit(band: ImageBand) -> float:
+        voxels = np.linalg.norm(2 * lags[near] * band.k_max, axis=-1)
+        correlation = np.sinc(np.outer(voxels, radius)) @ (radius**2 * band.noise_power(radius))
+        # A parabola takes up what is left of slow variation.
+        design = np.column_stack([correlation**2, np.ones(len(pairs)), voxels**2])
+        return float(np.linalg.lstsq(design, products / pairs)[1].sum())
+
+    best = min(candidates, key=misfit)
+    named = (name for name, (low, high) in _NAMED.items() if low <= best.window <= high)
+    return ImageBand(best.k_max, next(named, best.window))
+
+
+def find_band(
+    image: np.ndarray,
+    magnitude: np.ndarray,
+    floor: Floor | None,
+    fov_mm: np.ndarray,
+    resolution_mm: float | None = None,
+    window: float | None = None,
+) -> tuple[ImageBand, bool]:
+    """Return an image's band, and whether its filter is known or measured, and not just assumed.
+
+    Parameters
+    ----------
+    image, magnitude, floor
+        The image without and with its noise floor, and that floor.
+    fov_mm
+        Its sides.
+    resolution_mm, window
+        What is known already.
+    """
+    own = np.array(image.shape) / 2
+    sigma = floor.sigma if floor else np.inf
+    limit, sure = (
+        (0.5 / resolution_mm, True) if resolution_mm else find_band_limit(image, fov_mm, sigma)
+    )
+    k_max = np.minimum(limit * fov_mm, own) if sure else own
+    candidates = [ImageBand(k_max, w) for w in ([window] if window else _WINDOWS.tolist())]
+    if not sure:  # a filter can hide the end of a zero-filled spectrum
+        shares = _ZERO_FILLED[_ZERO_FILLED * (own / fov_mm).max() > limit]
+        candidates += [ImageBand(own * share, window or HAMMING) for share in shares]
+    band = fit_grain(magnitude, floor, candidates)
+    return band or ImageBand(k_max, window or HAMMING), bool(band or window)

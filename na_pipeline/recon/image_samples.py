@@ -12,7 +12,7 @@ from scipy import fft, ndimage, signal
 
 from na_pipeline.acquisition import Geometry, ImageSeries
 from na_pipeline.recon import image_band
-from na_pipeline.recon.fields import resize
+from na_pipeline.recon.fields import resize, smooth, support
 from na_pipeline.recon.image_band import ImageBand
 from na_pipeline.recon.motion import MOTION_K, SIGNIFICANCE, SMALLEST_MM, estimate_pose
 from na_pipeline.recon.noise_floor import Floor, measure_floor, without_floor
@@ -26,7 +26,6 @@ USUAL_READOUT_MS = 18.0  # published protocols have 5 to 40
 # filter is lower than this it cannot be undone.
 SPREAD_NOISE = 0.1
 TYPICAL_VALUE = 1.0  # about what the paper's scaling makes of a head
-PHASE_BLUR_MM = 8.0
 NODES = 128
 _ASSUMED_SNR = 20.0
 
@@ -38,7 +37,7 @@ def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
     fov_mm, magnitudes = spacing_mm * size, np.abs(series.images)
     floors = [measure_floor(image, series.noise) for image in magnitudes]
     if np.iscomplexobj(series.images):
-        real = np.stack([_along_phase(image, spacing_mm) for image in series.images])
+        real = np.stack([_along_phase(image) for image in series.images])
     else:
         real = np.stack([without_floor(*pair) for pair in zip(magnitudes, floors, strict=True)])
     band, details = _find_band(series, real[0], floors[0], fov_mm)
@@ -46,7 +45,7 @@ def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
     gain = np.float32(TYPICAL_VALUE / typical_value(real[0]))
 
     # Later echoes hold less signal that could fold into the air and pass for noise.
-    sigmas = [floor.sigma * gain for floor in floors if floor]
+    sigmas = [floor.sigma * float(gain) for floor in floors if floor]
     sigma = min(sigmas, default=TYPICAL_VALUE / _ASSUMED_SNR)
     readout_ms = series.readout_ms or USUAL_READOUT_MS
     echoes, noise = _encode(real * gain, sigma, band, shape, series.echo_times_ms, readout_ms)
@@ -74,28 +73,26 @@ def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
     )
 
 
-def _along_phase(image: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
-    """Return the part of a complex image that is in phase with its surroundings."""
-    smooth = ndimage.gaussian_filter(image, PHASE_BLUR_MM / spacing_mm)
-    return (image * np.exp(-1j * np.angle(smooth))).real.astype(np.float32)
+def _along_phase(image: np.ndarray) -> np.ndarray:
+    """Return the part of a complex image that is in phase with the head around it."""
+    phase = np.angle(smooth(image * support(image[None])))
+    return (image * np.exp(-1j * phase)).real.astype(np.float32)
 
 
 def _find_band(
     series: ImageSeries, real: np.ndarray, floor: Floor | None, fov_mm: np.ndarray
 ) -> tuple[ImageBand, dict[str, Any]]:
-    stated_mm = series.resolution_mm
-    limit = 0.5 / stated_mm if stated_mm else image_band.find_band_limit(real, fov_mm)
-    k_max = np.minimum(limit * fov_mm, np.array(real.shape) / 2)
-    window = series.window or image_band.find_window(np.abs(series.images[0]), floor, k_max)
-    band = ImageBand(k_max, window or image_band.HAMMING)
-    resolution_mm = float((fov_mm / k_max).min() / 2)
+    band, measured = image_band.find_band(
+        real, np.abs(series.images[0]), floor, fov_mm, series.resolution_mm, series.window
+    )
+    resolution_mm = float((fov_mm / band.k_max).min() / 2)
     return band, {
         "Input": "image",
         "AcquiredMatrix": 2 * round(fov_mm.max() / resolution_mm / 2),
         "ResolutionMm": round(resolution_mm, 2),
         "Window": band.window,
         "NoiseChannels": round(floor.channels, 1) if floor else 1.0,
-        "Assumed": [] if window else ["a Hamming filter on k-space"],
+        "Assumed": [] if measured else ["a Hamming filter on k-space"],
     }
 
 

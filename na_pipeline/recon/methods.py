@@ -27,7 +27,7 @@ BACKGROUND_LEVEL = 0.05
 # AGRdm's cost over the sum of AGR's, which is near 1 or less where the echoes show one object.
 MAX_COST_OVER_AGR = 1.5
 RESIDUAL_K = 14.0  # cycles/FOV; the penalties act from about here on, and beyond it noise rules
-AUTO_SENTENCE = "The weight of dTV was chosen from the measured noise and the trajectory."
+AUTO_SENTENCE = "The weight of dTV was chosen from the measured noise and the sampling of k-space."
 NO_NOISE_SENTENCE = "The noise could not be measured, so dTV had the paper's middle weight."
 DEBIAS_SENTENCE = (
     "Where the T1w was flat, a damped least-squares fit to the first echo was then added to AGRdm, "

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, special
 
 AIR_BLUR = 0.02  # of the field of view
-LEVEL_BLUR = 0.04
+LEVEL_WIDTH = 0.35  # wide against the grain of the noise
 CLEAR_RADIUS = 0.58
 MIN_AIR_VOXELS = 500
 MAX_CHANNELS = 128.0
@@ -49,6 +49,7 @@ def find_air(image: np.ndarray) -> np.ndarray:
 
     Planes and corners that the scanner has blanked are not among them.
     """
+    image = image.astype(np.float32)
     measured = ~ndimage.binary_opening(image == 0, np.ones((1, 3, 3)))
     for axes in ((3, 1, 3), (3, 3, 1)):
         measured &= ~ndimage.binary_opening(image == 0, np.ones(axes))
@@ -59,7 +60,9 @@ def find_air(image: np.ndarray) -> np.ndarray:
     low, middle = np.percentile(power[measured], (2, 15))
     bright = np.percentile(power[measured], 95)
     spread = middle - low
-    objects = ndimage.binary_opening(power > max(middle + 5 * spread, 1e-4 * bright))
+    # What is a little brighter counts only around a clear object, lest noise be cut from the air.
+    faint, clear = (power > max(middle + n * spread, 1e-4 * bright) for n in (5, 25))
+    objects = ndimage.binary_propagation(clear, mask=faint)
     objects = ndimage.binary_fill_holes(ndimage.binary_dilation(objects, iterations=2))
     air = measured & ~objects
     # Radial and twisted trajectories fold the head into the corners.
@@ -70,9 +73,11 @@ def find_air(image: np.ndarray) -> np.ndarray:
 
 def even_squares(image: np.ndarray, air: np.ndarray) -> np.ndarray:
     """Return the squared magnitude over its local mean in the air, which varies slowly."""
-    squares, width = image.astype(np.float32) ** 2 * air, LEVEL_BLUR * np.array(image.shape)
-    total, count = (ndimage.gaussian_filter(x, width) for x in (squares, air.astype(np.float32)))
-    return squares * count / np.maximum(total, 1e-30)
+    squares, width = image.astype(np.float32) ** 2 * air, LEVEL_WIDTH * np.array(image.shape)
+    total, count = (
+        ndimage.uniform_filter(x, 2 * (width // 2).astype(int) + 1) for x in (squares, 1.0 * air)
+    )
+    return squares * count / np.maximum(total, 1e-9 * total.max())
 
 
 def measure_floor(image: np.ndarray, sigma: float | None = None) -> Floor | None:
@@ -86,7 +91,7 @@ def measure_floor(image: np.ndarray, sigma: float | None = None) -> Floor | None
         return None if sigma is None else Floor(sigma, 1.0, air)
     mean = squares.mean()
     # An image whose background was cut away has only the dim parts of the head to offer.
-    if mean > 0.25 * np.percentile(image, 99) ** 2 or (image == 0).mean() > 0.3:
+    if mean > 0.5 * np.percentile(image, 99) ** 2 or (image == 0).mean() > 0.3:
         return None if sigma is None else Floor(sigma, 1.0, np.zeros_like(air))
     channels = mean / (2 * sigma**2) if sigma else 1 / even_squares(image, air)[air].var()
     channels = 1.0 if channels < ONE_CHANNEL_LIMIT else min(channels, MAX_CHANNELS)

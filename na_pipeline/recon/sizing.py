@@ -30,7 +30,7 @@ def grid_shape(
 def image_grid_shape(
     size: tuple[int, ...], acquired_matrix: int, fov_mm: tuple[float, ...], matrix: int | None
 ) -> tuple[int, ...]:
-    """Return the grid for images of ``size``: their own, or a multiple of it, where that will do."""
+    """Return the grid for images of ``size``: their own or a multiple, where that will do."""
     wanted = grid_shape(acquired_matrix, fov_mm, matrix)
     ratios = np.divide(wanted, size)
     if matrix is not None or ratios.min() < 0.7:

@@ -21,7 +21,7 @@ def add_correction(
     # Not the guided maps: a B1 map that misses the head is then refused before they are done.
     needed, paths, phantom = {"problem", "cr", "alignment", "grid"}, fields.b1_paths, None
     if settings.saturation:
-        needed.add("regions")
+        needed |= {"regions", "tubes"}
         if plan.reference and plan.reference.image:
             paths, phantom = [*paths, plan.reference.image], plan.reference
     correct = Correct(

@@ -95,7 +95,10 @@ def plan_scans(scans: Iterable[Scan], options: Options) -> list[ScanPlan]:
 def _with_raw_data(plan: ScanPlan, settings: ReconSettings) -> ScanPlan:
     summary = rawdata.inspect_files(plan.scan.files)
     n_echoes = len(summary.echo_times_ms)
-    shape = recon.grid_shape(summary.matrix or USUAL_MATRIX, summary.fov_mm, settings.matrix)
+    matrix = summary.matrix or USUAL_MATRIX
+    if summary.is_image and matrix > 1.5 * USUAL_MATRIX:  # most likely zero-filled
+        matrix //= 2
+    shape = recon.grid_shape(matrix, summary.fov_mm, settings.matrix)
     memory_gb = recon.expected_memory_gb(
         data_bytes=summary.data_bytes, shape=shape, n_coils=summary.n_coils, n_echoes=n_echoes
     )
@@ -151,7 +154,7 @@ def _with_fields(plan: ScanPlan, options: Options, sidecars: Sidecars) -> ScanPl
         find_links(plan.scan, options.bids_dir.absolute(), sidecars),
         b0_correction=options.settings.b0_correction,
         corrections=options.corrections,
-        has_tubes=options.reference.kind == "phantom",
+        has_tubes=options.reference.kind in ("phantom", "tubes"),
     )
     return replace(plan, fields=fields, warnings=plan.warnings + fields.warnings)
 

@@ -53,7 +53,7 @@ def init_scan_wf(
 
     tubes = [str(plan.reference.image)] if plan.reference.image else []
     calibrate = Calibrate(reference=plan.reference, sources=tubes, decay=options.decay)
-    gain = add_correction(workflow, plan, options, problem=problem, **maps)
+    gain = add_correction(workflow, plan, options, problem=problem, **maps, **found)
     products = maps | {
         "calibration": add("calibrate", calibrate, short, problem=problem, **maps, **gain, **found)
     }

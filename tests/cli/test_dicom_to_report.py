@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pytest
 from scipy import ndimage
 
 from na_pipeline.bids.tables import read_rows
@@ -53,3 +54,6 @@ def test_a_dicom_session_becomes_a_report(tmp_path):
     )
     (ratios,) = out.glob("sub-01/anat/*_ratios.tsv")
     assert all(1.1 < float(row["gm_wm"]) < truth.ratios["gm_wm"] for row in read_rows(ratios))
+    (summary,) = out.glob("sub-01/anat/*_summary.tsv")
+    (wm,) = (row for row in read_rows(summary) if row["region"] == "wm")
+    assert float(wm["value"]) == pytest.approx(38.67, rel=0.1) and "assumed decay" in wm["basis"]

@@ -13,10 +13,10 @@ from na_pipeline.anatomy.parcellation import Parcellation
 from na_pipeline.anatomy.regions import regions_on_grid
 from na_pipeline.bids.derivatives import write_scan
 from na_pipeline.bids.tables import read_rows
-from na_pipeline.quantify import partial_volume
 from na_pipeline.quantify.calibration import Calibration
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.corrections import Correction
+from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.partial_volume import (
     Corrected,
     Estimate,
@@ -24,6 +24,8 @@ from na_pipeline.quantify.partial_volume import (
     correct_spectra,
     with_corrected,
 )
+from na_pipeline.quantify.statistics import ratios as plain_ratios
+from na_pipeline.quantify.summary import recommended
 from na_pipeline.report.group import run_group
 from na_pipeline.report.subject import write_subject_report
 from na_pipeline.settings import ReconSettings
@@ -34,16 +36,19 @@ from na_pipeline.simulate.signal import simulate_acquisition
 from na_pipeline.simulate.tissues import Tissue
 from na_pipeline.textfiles import read_json
 from na_pipeline.volume import Volume
-from tests.quantify.made_spectra import FLUIDS, biexponential, calibrated_on, pools, small_head
+from tests.quantify.made_spectra import (
+    FLUIDS,
+    GREY,
+    WHITE,
+    biexponential,
+    calibrated_on,
+    pools,
+    small_head,
+)
 from tests.results import make_results, make_scan
 
 VITREOUS = calibrated_on("vitreous")
 UNSCALED = Calibration("arbitrary", details={"Reference": "none"})
-
-
-@pytest.fixture(autouse=True)
-def few_draws(monkeypatch):
-    monkeypatch.setattr(partial_volume, "DRAWS", 6)
 
 
 def spectra(content=None, echoes_ms=(0.4, 5.0), noise=0.2, seed=0):
@@ -73,8 +78,9 @@ def test_true_labels_give_the_true_values(reference, echoes_ms):
     assert values(result) == pytest.approx([62, 35], rel=0.025)
     assert values(result, "putamen", "brainstem") == pytest.approx([62, 35], rel=0.06)
     assert result.ratios["gm_wm"].value == pytest.approx(62 / 35, rel=0.02)
-    assert result.details["WhiteMatterShortT2starMs"] == pytest.approx(2.2, abs=0.1)
-    assert not {"vitreous", "ventricles", "frontal", "Left-Amygdala"} & set(result.regions)
+    assert result.details["WhiteMatterShortT2starMs"] == pytest.approx(2.2, abs=0.15)
+    assert values(result, "vitreous", "ventricles") == pytest.approx([145, 145], rel=0.04)
+    assert not {"frontal", "Left-Amygdala"} & set(result.regions)
 
 
 def test_sulcal_fluid_that_is_labelled_cortex_does_not_raise_it():
@@ -121,13 +127,11 @@ def test_the_uncertainty_covers_what_the_model_gets_wrong():
         assert estimate.noise < estimate.uncertainty
 
 
-def test_the_noise_part_is_the_spread_of_repeated_scans(monkeypatch):
-    monkeypatch.setattr(partial_volume, "DRAWS", 4)
+def test_the_noise_part_is_the_spread_of_repeated_scans():
     scans = (spectra(noise=4, seed=seed) for seed in range(1, 9))
     rows = [correct_spectra(scan, true_regions(), VITREOUS).regions for scan in scans]
-    monkeypatch.setattr(partial_volume, "DRAWS", 30)
     stated = correct_spectra(spectra(noise=4), true_regions(), VITREOUS).regions
-    names = set(stated).intersection(*rows)
+    names = set(stated).intersection(*rows) - {"vitreous"}
     ratios = [np.var([r[n].value for r in rows], ddof=1) / stated[n].noise ** 2 for n in names]
     assert len(names) > 15 and np.sqrt(np.mean(ratios)) == pytest.approx(1, abs=0.25)
 
@@ -164,24 +168,89 @@ def test_b1_and_saturation_are_divided_out():
 @pytest.mark.parametrize(
     ("scan", "reason"),
     [
-        ({"echoes_ms": (0.4, 0.5)}, "too close or too late"),
         ({"content": [(p[0], p[1], biexponential(60, 60)) for p in pools()]}, "does not decay"),
-        ({"noise": 200}, ""),
+        ({"echoes_ms": (0.4,), "noise": 3000}, "uncertain by over"),
     ],
 )
 def test_a_scan_that_does_not_allow_it_says_why(scan, reason):
     result = correct_spectra(spectra(**scan), true_regions(), VITREOUS)
     assert (result.regions, result.ratios, result.details["Corrected"]) == ({}, {}, False)
-    assert reason in result.details["Reason"]
+    assert reason in result.details["Reason"] and reason in result.warnings[0]
 
 
-def test_one_echo_or_no_white_matter_is_skipped():
-    one = make_results(echoes=1)
-    assert (
-        "one echo" in correct_partial_volume(one.problem, one.regions, VITREOUS).details["Reason"]
+def test_one_echo_takes_the_decay_that_is_given_and_allows_for_its_error():
+    scan = spectra(echoes_ms=(0.4,))
+    told = correct_spectra(scan, true_regions(), VITREOUS, DecaySettings((2.2, 17.6)))
+    # These labels hide no fluid, whereas one echo has to assume that they hide a little.
+    assert values(told) == pytest.approx([62, 35], rel=0.05) and not told.details["DecayMeasured"]
+    untold = correct_spectra(scan, true_regions(), VITREOUS).regions["wm"]
+    assert 0.02 * 35 < 35 - untold.value < 2 * untold.uncertainty
+
+
+def test_echoes_too_close_to_tell_the_decay_are_as_uncertain_as_one():
+    close, apart = (
+        correct_spectra(spectra(echoes_ms=(0.4, ms), noise=4), true_regions(), VITREOUS)
+        for ms in (0.42, 5.0)
     )
-    regions = relabelled(lambda data: np.where(np.isin(data, (2, 41)), 3, data))
-    assert "lack" in correct_spectra(spectra(), regions, VITREOUS).details["Reason"]
+    wm = close.regions["wm"]
+    assert abs(wm.value - 35) < 2 * wm.uncertainty > 2 * apart.regions["wm"].uncertainty
+
+
+def test_two_echoes_tell_the_length_of_a_readout_that_is_not_known():
+    scan = spectra()
+    start_ms = scan.times_ms[:, :1]
+    halved = replace(scan, times_ms=(scan.times_ms + start_ms) / 2, readout_assumed=True)
+    result = correct_spectra(halved, true_regions(), VITREOUS)
+    assert result.details["ReadoutOverAssumed"] == pytest.approx(2, rel=0.25)
+    assert values(result) == pytest.approx([62, 35], rel=0.03)
+
+
+@pytest.mark.parametrize("echoes_ms", [(0.4,), (0.4, 5.0)])
+def test_tubes_set_the_scale_despite_blur_and_decay(echoes_ms):
+    head, scan = small_head(), spectra(echoes_ms=echoes_ms)
+    x, y, z = np.ogrid[tuple(map(slice, head.shape))]
+    labels = sum(
+        label * (((x - at) ** 2 + (z - 70) ** 2 < 4.5**2) & (abs(y - 40) < 14))
+        for label, at in ((1, 8), (2, 72))
+    )
+    tubes = head.lattice.spectrum_of_shares(np.array([0, 30, 90], "f4")[labels])
+    scan = replace(scan, values=3 * (scan.values + tubes * biexponential(6, 30)(scan.times_ms)))
+    found = {"tubes": Volume(labels, head.affine), "tube_concentrations": {1: 30.0, 2: 90.0}}
+    calibration = Calibration("mmol/L", details={"Reference": "tubes"}, **found)
+    result = correct_spectra(scan, true_regions(), calibration, DecaySettings((2.2, 17.6)))
+    assert result.details["Factor"] == pytest.approx(1 / 3, rel=0.025)
+
+
+@pytest.mark.parametrize("echoes_ms", [(0.4,), (0.4, 5.0)])
+def test_coarse_labels_give_the_whole_brain(echoes_ms):
+    def coarse(data):
+        data[(data == 24) & ndimage.binary_closing(np.isin(data, (2, 3, 41, 42)), None, 3)] = 3
+        return np.where(np.isin(data, (2, 3)), 1, np.where(np.isin(data, (41, 42)), 40, data))
+
+    shares = small_head().shares
+    truth = 35 + 27 * sum(shares[t].sum() for t in GREY) / sum(
+        shares[t].sum() for t in GREY + WHITE
+    )
+    result = correct_spectra(spectra(None, echoes_ms), relabelled(coarse), VITREOUS)
+    brain = result.regions["whole_brain"]
+    assert abs(brain.value - truth) < 2 * brain.uncertainty < 0.2 * truth
+    assert not result.ratios and "wm" not in result.regions
+
+
+def test_the_summary_prefers_corrected_values_and_says_what_each_is():
+    stats = make_results().stats
+    corrected = Corrected({"wm": Estimate(38.5, 1.0, 0.25)}, {}, {"DecayMeasured": False})
+    rows = recommended(stats, plain_ratios(stats), corrected, "vitreous").set_index("region")
+    assert list(rows.loc["wm"]) == [
+        38.5,
+        1.0,
+        "mmol/L",
+        "corrected for partial volume and assumed decay",
+    ]
+    plain = stats[stats.method == "AGRdm"].set_index("region")["mean"]
+    assert rows.value["cortical_gm"] == plain["cortical_gm"] and np.isnan(rows.se["cortical_gm"])
+    assert rows.basis["cortical_gm"] == "plain mean of AGRdm, not corrected"
+    assert rows.index[0] == "whole_brain" and rows.units["gm_wm"] == "1"
 
 
 def from_raw_data(protocol):
