@@ -18,7 +18,7 @@ import numpy as np
 
 from na_pipeline import recon
 from na_pipeline.acquisition import Acquisition, Echo
-from na_pipeline.recon.priors import edge_directions
+from na_pipeline.recon.operators.priors import edge_directions
 from na_pipeline.recon.weights import anchor_weight
 from na_pipeline.settings import ReconSettings
 from tests.recon.truth import ECHO_TIMES_MS, direct_sum, head, noise, positions, spokes

@@ -16,7 +16,7 @@ import numpy as np
 from na_pipeline.anatomy.labels import NAMED_REGIONS
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import write_record
-from na_pipeline.bids.tables import cell, write_rows
+from na_pipeline.io.tables import cell, write_rows
 from na_pipeline.report.group import run_group
 from na_pipeline.settings import METHODS, ReconSettings
 

@@ -21,14 +21,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from na_pipeline import recon
 from na_pipeline.acquisition import Acquisition
-from na_pipeline.recon.backend import Backend, cpu_backend, portable_backend
-from na_pipeline.recon.band import Band
-from na_pipeline.recon.decay import decay_basis
-from na_pipeline.recon.encoding import Encoding
-from na_pipeline.recon.priors import edge_directions
+from na_pipeline.recon.operators.backend import Backend, cpu_backend, portable_backend
+from na_pipeline.recon.operators.band import Band
+from na_pipeline.recon.operators.decay import decay_basis
+from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.priors import edge_directions
 from na_pipeline.recon.problem import Problem, Samples
-from na_pipeline.recon.reference.model import BinnedModel, power_law
-from na_pipeline.recon.steps import image_steps, ratio_steps
+from na_pipeline.recon.solvers.literal.model import BinnedModel, power_law
+from na_pipeline.recon.solvers.steps import image_steps, ratio_steps
 from na_pipeline.recon.threads import use_threads
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.phantom import bundled_phantom

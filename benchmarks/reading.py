@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from na_pipeline.bids.layout import find_scans
-from na_pipeline.rawdata import RawFile, inspect_files, read_acquisition
-from tests.rawdata import writers
+from na_pipeline.io.scans import RawFile, inspect_files, read_acquisition
+from tests.io import writers
 
 READOUTS, SAMPLES, READOUT_S = 1596, 3632, 0.03632
 FORMATS = ("mrd", "h5", "cfl", "twix")

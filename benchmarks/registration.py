@@ -19,7 +19,7 @@ from na_pipeline.anatomy.orientation import align
 from na_pipeline.anatomy.registration import placed
 from na_pipeline.anatomy.resampling import moved, transform_points
 from na_pipeline.anatomy.t1w import load_t1w
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 
 

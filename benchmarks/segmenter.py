@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from na_pipeline.anatomy.segmenter import add_eyes, segment
 from na_pipeline.anatomy.t1w import load_t1w
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 
 FREESURFER = {

@@ -14,8 +14,8 @@ from na_pipeline.anatomy.orientation import Alignment, align, grid_without_t1w
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.bids.loose_files import loose_files
 from na_pipeline.errors import InputError, NaPipelineError, UsageError
+from na_pipeline.io.scans import read_acquisition
 from na_pipeline.progress import Progress, silent
-from na_pipeline.rawdata import read_acquisition
 from na_pipeline.recon.results import Reconstruction
 from na_pipeline.settings import ReconSettings
 from na_pipeline.volume import Volume

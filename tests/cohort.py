@@ -4,7 +4,7 @@ import json
 
 from na_pipeline.bids.derivatives import write_scan
 from na_pipeline.bids.naming import RATIOS, RECORD, STATS, ScanFiles
-from na_pipeline.bids.tables import MISSING, cell, read_rows, write_rows
+from na_pipeline.io.tables import MISSING, cell, read_rows, write_rows
 from tests.results import make_results, make_scan
 
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from na_pipeline.bids.fmap_links import MapFile
-from na_pipeline.images import save_volume
+from na_pipeline.io.images import save_volume
 from na_pipeline.volume import Volume
 
 AFFINE = np.array([[-6.0, 0, 0, 90], [0, 6, 0, -100], [0, 0, 8, -90], [0, 0, 0, 1]])

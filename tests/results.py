@@ -13,9 +13,9 @@ from na_pipeline.anatomy.t1w import T1w
 from na_pipeline.bids.derivatives import ScanResults
 from na_pipeline.bids.layout import Scan
 from na_pipeline.bids.naming import join_entities
+from na_pipeline.io.scans import RawFile
 from na_pipeline.quantify.calibration import Calibration
 from na_pipeline.quantify.statistics import ratios, regional_statistics
-from na_pipeline.rawdata import RawFile
 from na_pipeline.recon.problem import Problem, Samples
 from na_pipeline.recon.results import Reconstruction
 from na_pipeline.settings import ReconSettings

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from na_pipeline.anatomy.freesurfer import finished_labels
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 
 # Correlations of anatomical detail inside the brain; see `_agreement`.

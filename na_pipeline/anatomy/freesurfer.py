@@ -9,8 +9,8 @@ import numpy as np
 from filelock import FileLock
 
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.files import atomic_path
-from na_pipeline.images import load_volume
+from na_pipeline.io.files import atomic_path
+from na_pipeline.io.images import load_volume
 
 CONFORMED_FOV_MM = 256
 # In order of preference: recon-all, then FastSurfer with and without surfaces.

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from na_pipeline.anatomy.head import Head, find_head
 from na_pipeline.anatomy.resampling import moved, rebinned, resample, to_itk
-from na_pipeline.files import atomic_path
+from na_pipeline.io.files import atomic_path
 from na_pipeline.volume import Volume
 
 _SEED = 23

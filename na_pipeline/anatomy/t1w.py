@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from na_pipeline.anatomy.resampling import corners, transform_points
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 
 _EXTENT_MM = (40.0, 1000.0)

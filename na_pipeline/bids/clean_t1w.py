@@ -7,8 +7,8 @@ import nibabel as nib
 import numpy as np
 
 from na_pipeline.errors import InputError
-from na_pipeline.rawdata.contents import reading
-from na_pipeline.textfiles import require_content
+from na_pipeline.io.scans.contents import reading
+from na_pipeline.io.textfiles import require_content
 
 # Names and dates hide in descrip, aux_file, db_name, intent_name and the extensions.
 _GEOMETRY_FIELDS = (

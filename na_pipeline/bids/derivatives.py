@@ -29,9 +29,9 @@ from na_pipeline.bids.record import (
     write_record,
 )
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.files import write_json, write_text
+from na_pipeline.io.files import write_json, write_text
+from na_pipeline.io.textfiles import read_json, read_text
 from na_pipeline.settings import RECONSTRUCTIONS
-from na_pipeline.textfiles import read_json, read_text
 
 if TYPE_CHECKING:
     from na_pipeline.bids.layout import Scan

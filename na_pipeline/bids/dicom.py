@@ -14,11 +14,11 @@ import nibabel as nib
 
 from na_pipeline.bids.t1w_choice import natural_order
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.rawdata import RawFile
-from na_pipeline.rawdata.nifti import MIN_SLICES, part_of, sidecar_path
-from na_pipeline.rawdata.nucleus import nucleus_clues
-from na_pipeline.rawdata.sidecar import SODIUM
-from na_pipeline.textfiles import read_json
+from na_pipeline.io.scans import RawFile
+from na_pipeline.io.scans.nifti import MIN_SLICES, part_of, sidecar_path
+from na_pipeline.io.scans.nucleus import nucleus_clues
+from na_pipeline.io.scans.sidecar import SODIUM
+from na_pipeline.io.textfiles import read_json
 
 Role = Literal["sodium image", "T1w", "field map"]
 # The user's defaults file is ignored. The sidecars keep the patient, to tell two of them apart.

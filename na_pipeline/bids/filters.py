@@ -8,7 +8,7 @@ from typing import Any
 
 from na_pipeline.bids.inheritance import BidsFile
 from na_pipeline.errors import UsageError
-from na_pipeline.textfiles import read_json
+from na_pipeline.io.textfiles import read_json
 
 Filters = dict[str, dict[str, Any]]
 

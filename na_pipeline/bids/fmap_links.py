@@ -9,8 +9,8 @@ from urllib.parse import unquote
 from na_pipeline.bids.inheritance import BidsFile, Sidecars, parse_name
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError
-from na_pipeline.rawdata.nucleus import nucleus_clues
-from na_pipeline.rawdata.sidecar import SODIUM
+from na_pipeline.io.scans.nucleus import nucleus_clues
+from na_pipeline.io.scans.sidecar import SODIUM
 
 B0_SUFFIXES = ("fieldmap", "phasediff")
 UNREAD_B0_SUFFIXES = ("phase1", "phase2", "epi")

@@ -9,10 +9,10 @@ from scipy import ndimage
 
 from na_pipeline.bids.fmap_links import MapFile
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume
-from na_pipeline.rawdata.sidecar import SODIUM, nucleus_name
+from na_pipeline.io.images import load_volume
+from na_pipeline.io.scans.sidecar import SODIUM, nucleus_name
+from na_pipeline.recon.b0.phase_fit import unwrap
 from na_pipeline.recon.fields import support
-from na_pipeline.recon.phase_fit import unwrap
 from na_pipeline.volume import Volume
 
 PROTON = "1H"

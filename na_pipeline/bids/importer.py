@@ -30,14 +30,14 @@ from na_pipeline.bids.inheritance import BidsFile, Sidecars, join_entities, pars
 from na_pipeline.bids.layout import Scan, find_scans, scan_entities
 from na_pipeline.bids.loose_files import loose_files
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.files import atomic_path, write_json
-from na_pipeline.images import save_volume
-from na_pipeline.rawdata import RawFile, Summary, inspect_files, read_acquisition
-from na_pipeline.rawdata.mrd_writer import write_mrd
-from na_pipeline.rawdata.nifti import sidecar_path
-from na_pipeline.rawdata.nucleus import nucleus_clues
-from na_pipeline.rawdata.sidecar import FLAGS, SODIUM
-from na_pipeline.textfiles import read_json, read_table, read_text
+from na_pipeline.io.files import atomic_path, write_json
+from na_pipeline.io.images import save_volume
+from na_pipeline.io.scans import RawFile, Summary, inspect_files, read_acquisition
+from na_pipeline.io.scans.mrd_writer import write_mrd
+from na_pipeline.io.scans.nifti import sidecar_path
+from na_pipeline.io.scans.nucleus import nucleus_clues
+from na_pipeline.io.scans.sidecar import FLAGS, SODIUM
+from na_pipeline.io.textfiles import read_json, read_table, read_text
 
 IGNORED = ("*_kspace.*", "*_trajectory.*")
 _DESCRIPTION = "dataset_description.json"

@@ -13,7 +13,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from na_pipeline.errors import InputError
-from na_pipeline.textfiles import read_json
+from na_pipeline.io.textfiles import read_json
 
 _NAME = re.compile(r"((?:[a-z]+-[a-zA-Z0-9+]+_)*)([a-zA-Z0-9]+)(\..+)")
 _ORDER = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "flip", "inv", "part")

@@ -12,12 +12,12 @@ from na_pipeline.bids.filters import Filters, passes, read_filter_file
 from na_pipeline.bids.inheritance import BidsFile, Sidecars, join_entities, parse_name, same_value
 from na_pipeline.bids.t1w_choice import choose_t1w, natural_order
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.rawdata import RawFile
-from na_pipeline.rawdata.formats import KSPACE_SUFFIXES
-from na_pipeline.rawdata.nifti import NIFTI_EXTENSIONS, is_nifti
-from na_pipeline.rawdata.nucleus import PROTON, labelled_nucleus, nucleus_clues
-from na_pipeline.rawdata.sidecar import SODIUM, nucleus_name
-from na_pipeline.textfiles import read_json, require_content
+from na_pipeline.io.scans import RawFile
+from na_pipeline.io.scans.formats import KSPACE_SUFFIXES
+from na_pipeline.io.scans.nifti import NIFTI_EXTENSIONS, is_nifti
+from na_pipeline.io.scans.nucleus import PROTON, labelled_nucleus, nucleus_clues
+from na_pipeline.io.scans.sidecar import SODIUM, nucleus_name
+from na_pipeline.io.textfiles import read_json, require_content
 
 __all__ = ["Scan", "check_dataset", "find_scans", "read_filter_file"]
 

@@ -9,10 +9,10 @@ from typing import Any
 from na_pipeline.bids.inheritance import Sidecars, parse_name, read_sidecar
 from na_pipeline.bids.t1w_choice import natural_order
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.rawdata import RawFile
-from na_pipeline.rawdata.nifti import is_nifti, part_of, sidecar_path
-from na_pipeline.rawdata.nucleus import nucleus_clues
-from na_pipeline.rawdata.sidecar import nucleus_name
+from na_pipeline.io.scans import RawFile
+from na_pipeline.io.scans.nifti import is_nifti, part_of, sidecar_path
+from na_pipeline.io.scans.nucleus import nucleus_clues
+from na_pipeline.io.scans.sidecar import nucleus_name
 
 
 def loose_files(paths: Sequence[Path], overrides: dict[str, Any]) -> tuple[RawFile, ...]:

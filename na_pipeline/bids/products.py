@@ -13,9 +13,10 @@ import numpy as np
 from na_pipeline._version import __version__
 from na_pipeline.anatomy.regions import to_t1w_grid
 from na_pipeline.anatomy.registration import write_itk_transform
-from na_pipeline.bids import naming, tables
+from na_pipeline.bids import naming
 from na_pipeline.bids.naming import ScanFiles
-from na_pipeline.images import save_volume
+from na_pipeline.io import tables
+from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
 from na_pipeline.settings import RECONSTRUCTIONS, SCANNER, ReconSettings
 from na_pipeline.volume import Volume

@@ -21,7 +21,7 @@ from na_pipeline._version import __version__
 from na_pipeline.bids import naming
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.errors import InputError
-from na_pipeline.files import write_json
+from na_pipeline.io.files import write_json
 from na_pipeline.settings import RECONSTRUCTIONS
 
 FORMAT_VERSION = 1

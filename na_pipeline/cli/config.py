@@ -28,7 +28,7 @@ def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _read(file: Path, actions: dict[str, argparse.Action]) -> dict[str, Any]:
-    from na_pipeline.textfiles import read_toml
+    from na_pipeline.io.textfiles import read_toml
 
     values = {}
     for name, value in _flatten(read_toml(file)):

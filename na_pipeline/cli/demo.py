@@ -10,7 +10,7 @@ from pathlib import Path
 from na_pipeline import __version__
 from na_pipeline.cli.simulate import claim_folder
 from na_pipeline.errors import UsageError
-from na_pipeline.files import write_text
+from na_pipeline.io.files import write_text
 
 _RATIOS = {"gm_wm": "GM/WM", "gm_brainstem": "GM/brainstem"}
 

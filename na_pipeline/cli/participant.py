@@ -14,9 +14,9 @@ from na_pipeline.bids.record import read_record
 from na_pipeline.cli import console
 from na_pipeline.cli.selection import Selection, select
 from na_pipeline.errors import UsageError
-from na_pipeline.files import atomic_path
-from na_pipeline.recon.backend import cpu_backend
-from na_pipeline.workflows.execution import Execution, run_workflow
+from na_pipeline.io.files import atomic_path
+from na_pipeline.recon.operators.backend import cpu_backend
+from na_pipeline.workflows.execution.running import Execution, run_workflow
 from na_pipeline.workflows.node import StepNode
 from na_pipeline.workflows.participant import init_participant_wf
 from na_pipeline.workflows.plan import ScanPlan

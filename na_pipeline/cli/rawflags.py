@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from na_pipeline.bids.loose_files import loose_files
-from na_pipeline.rawdata import RawFile
-from na_pipeline.rawdata.sidecar import FLAGS
-from na_pipeline.rawdata.units import UNITS
+from na_pipeline.io.scans import RawFile
+from na_pipeline.io.scans.sidecar import FLAGS
+from na_pipeline.io.scans.units import UNITS
 
 _SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
 _OPTIONS: dict[str, dict[str, Any]] = {

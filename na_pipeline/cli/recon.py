@@ -33,9 +33,9 @@ def run(args: argparse.Namespace) -> int:
     """Reconstruct and write the images."""
     from na_pipeline.api import reconstruct
     from na_pipeline.bids.loose_files import authors_t1w
-    from na_pipeline.files import write_json
+    from na_pipeline.io.files import write_json
+    from na_pipeline.io.scans import read_acquisition
     from na_pipeline.progress import ConsoleProgress
-    from na_pipeline.rawdata import read_acquisition
     from na_pipeline.recon import check_device
 
     settings, folder = settings_from(args), args.output
@@ -73,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _write_images(folder: Path, result: "Result") -> None:
     from na_pipeline.anatomy.registration import write_itk_transform
-    from na_pipeline.images import save_volume
+    from na_pipeline.io.images import save_volume
     from na_pipeline.volume import Volume
 
     images = {"fieldmap": result.off_resonance_hz}

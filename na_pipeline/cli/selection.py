@@ -13,8 +13,8 @@ from na_pipeline.errors import UsageError
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import parse_reference
+from na_pipeline.workflows.execution.profile import Profile, read_profile
 from na_pipeline.workflows.plan import Options, ScanPlan, plan_scans, refuse_inside_dataset
-from na_pipeline.workflows.profile import Profile, read_profile
 from na_pipeline.workflows.resources import available_cores, available_memory_gb, threads_per_step
 
 _log = logging.getLogger(__name__)

@@ -71,8 +71,8 @@ def run(args: argparse.Namespace) -> int:
     from na_pipeline.interfaces.base import load
     from na_pipeline.simulate.study import Weights
     from na_pipeline.simulate.summary import write_summary
-    from na_pipeline.workflows.execution import Execution, run_workflow
-    from na_pipeline.workflows.profile import Profile, read_profile
+    from na_pipeline.workflows.execution.profile import Profile, read_profile
+    from na_pipeline.workflows.execution.running import Execution, run_workflow
     from na_pipeline.workflows.resources import available_cores, threads_per_step
     from na_pipeline.workflows.study import init_study_wf
 

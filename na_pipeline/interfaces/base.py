@@ -21,7 +21,7 @@ from nipype.interfaces.base import (
 
 from na_pipeline import __version__
 from na_pipeline.errors import InputError
-from na_pipeline.files import atomic_path
+from na_pipeline.io.files import atomic_path
 
 PRODUCT = "product.pickle"
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from na_pipeline.errors import NaPipelineError
-from na_pipeline.files import write_text
 from na_pipeline.interfaces.base import PRODUCT
+from na_pipeline.io.files import write_text
 
 
 @dataclass(frozen=True)

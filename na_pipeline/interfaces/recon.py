@@ -51,7 +51,8 @@ class Prepare(_ReconStep):
     input_spec = _PrepareInputs
 
     def compute(self) -> object:
-        from na_pipeline import rawdata, recon
+        from na_pipeline import recon
+        from na_pipeline.io import scans as rawdata
 
         inputs = self.inputs
         acquisition = rawdata.read_acquisition(list(inputs.files))

@@ -13,7 +13,7 @@ from na_pipeline.anatomy.resampling import average_onto, rebinned
 from na_pipeline.errors import InputError
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.recon.fields import support
-from na_pipeline.recon.noise_floor import measure_floor, without_floor
+from na_pipeline.recon.preprocess.noise_floor import measure_floor, without_floor
 from na_pipeline.volume import Volume
 
 B1_GRID_MM = 4.0

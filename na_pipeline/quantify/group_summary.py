@@ -2,7 +2,7 @@
 
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord
-from na_pipeline.bids.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
+from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
 
 RATIOS = ("gm_wm", "gm_brainstem")
 

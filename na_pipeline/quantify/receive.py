@@ -12,7 +12,7 @@ from scipy import linalg, ndimage
 from scipy.interpolate import BSpline
 
 from na_pipeline.anatomy.resampling import average_onto, rebinned
-from na_pipeline.recon.noise_floor import measure_floor
+from na_pipeline.recon.preprocess.noise_floor import measure_floor
 from na_pipeline.volume import Volume
 
 FIT_GRID_MM = 5.0

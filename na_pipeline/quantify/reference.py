@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 
 FLUID_MMOL_L = 145.0

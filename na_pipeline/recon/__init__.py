@@ -1,9 +1,15 @@
 """Image reconstruction: arrays in, arrays out."""
 
-from na_pipeline.recon.backend import check_device
-from na_pipeline.recon.decay import KnownDecay
-from na_pipeline.recon.methods import conventional, guided, initial_decay_ratio, joint, known_decay
-from na_pipeline.recon.preparation import prepare
+from na_pipeline.recon.algorithm import (
+    conventional,
+    guided,
+    initial_decay_ratio,
+    joint,
+    known_decay,
+)
+from na_pipeline.recon.operators.backend import check_device
+from na_pipeline.recon.operators.decay import KnownDecay
+from na_pipeline.recon.preprocess.preparation import prepare
 from na_pipeline.recon.problem import Problem
 from na_pipeline.recon.results import Reconstruction
 from na_pipeline.recon.sizing import expected_memory_gb, grid_shape

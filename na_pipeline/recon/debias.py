@@ -10,9 +10,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator, cg
 
-from na_pipeline.recon.density import inverse_curvature
-from na_pipeline.recon.encoding import Encoding
-from na_pipeline.recon.priors import gradient
+from na_pipeline.recon.operators.density import inverse_curvature
+from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.priors import gradient
 from na_pipeline.recon.weights import object_voxels
 
 FLAT = 0.5  # of the median slope of the prior over the object

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter, label
 
-from na_pipeline.recon.backend import Backend
-from na_pipeline.recon.decay import decay_basis
-from na_pipeline.recon.encoding import Encoding
+from na_pipeline.recon.operators.backend import Backend
+from na_pipeline.recon.operators.decay import decay_basis
+from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.problem import Samples
-from na_pipeline.recon.quadratic import solve_quadratic
+from na_pipeline.recon.solvers.quadratic import solve_quadratic
 
 QUICK_K = 12.0  # cycles/FOV
 QUICK_BETA = 0.01

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.fft
 
-from na_pipeline.recon.backend import cpu_backend
-from na_pipeline.recon.band import phasor
-from na_pipeline.recon.decay import decay_basis
-from na_pipeline.recon.density import inner, inverse_curvature
-from na_pipeline.recon.encoding import Encoding
 from na_pipeline.recon.fields import resize, within
+from na_pipeline.recon.operators.backend import cpu_backend
+from na_pipeline.recon.operators.band import phasor
+from na_pipeline.recon.operators.decay import decay_basis
+from na_pipeline.recon.operators.density import inner, inverse_curvature
+from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.problem import Problem, Samples
 from na_pipeline.recon.threads import use_threads
 

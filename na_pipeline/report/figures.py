@@ -19,8 +19,8 @@ from na_pipeline.anatomy.labels import (
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord, subject_records
 from na_pipeline.errors import UsageError
-from na_pipeline.files import atomic_path
-from na_pipeline.images import load_volume
+from na_pipeline.io.files import atomic_path
+from na_pipeline.io.images import load_volume
 from na_pipeline.report.mosaic import PLANES, Cut, Scale, Tile, mosaic, world
 from na_pipeline.report.page import METHOD_COLOURS, plain_style
 from na_pipeline.volume import Volume

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from na_pipeline.bids.tables import MISSING
 from na_pipeline.errors import UsageError
-from na_pipeline.quantify import group_quality
-from na_pipeline.quantify.group import ENTITY_COLUMNS, Analysis, Cohort, read_cohort
-from na_pipeline.quantify.group_tables import write_group_tables
+from na_pipeline.group import quality as group_quality
+from na_pipeline.group.gathering import ENTITY_COLUMNS, Analysis, Cohort, read_cohort
+from na_pipeline.group.tables import write_group_tables
+from na_pipeline.io.tables import MISSING
 from na_pipeline.report import group_plots
 from na_pipeline.report.page import as_text, embed, plain_style, write_page
 

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from na_pipeline._version import __version__
 from na_pipeline.anatomy.labels import CEREBRUM, NAMED_REGIONS, WHOLE_CEREBELLUM, label_name
-from na_pipeline.bids import tables
-from na_pipeline.files import write_text
+from na_pipeline.io import tables
+from na_pipeline.io.files import write_text
 
 RECOMMENDED = "recommended"
 METHOD_COLOURS = {

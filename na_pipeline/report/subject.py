@@ -5,8 +5,8 @@ from pathlib import Path
 
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
-from na_pipeline.bids.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
 from na_pipeline.quantify.group_summary import RATIOS
 from na_pipeline.report import methods
 from na_pipeline.report.figures import ScanFigures

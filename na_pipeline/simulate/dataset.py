@@ -14,9 +14,9 @@ import numpy as np
 from na_pipeline._version import __version__
 from na_pipeline.acquisition import Acquisition, ImageSeries
 from na_pipeline.errors import UsageError
-from na_pipeline.files import atomic_path, write_json, write_text
-from na_pipeline.images import save_volume
-from na_pipeline.rawdata.mrd_writer import write_mrd
+from na_pipeline.io.files import atomic_path, write_json, write_text
+from na_pipeline.io.images import save_volume
+from na_pipeline.io.scans.mrd_writer import write_mrd
 from na_pipeline.simulate.fieldmaps import write_field_maps
 from na_pipeline.simulate.phantom import Phantom, bundled_phantom, vary, with_coarse_t1w, with_tubes
 from na_pipeline.simulate.protocol import FIELD_MAPS, PAPER, Protocol

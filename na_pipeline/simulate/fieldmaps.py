@@ -7,8 +7,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from na_pipeline.files import write_json
-from na_pipeline.images import save_volume
+from na_pipeline.io.files import write_json
+from na_pipeline.io.images import save_volume
 from na_pipeline.simulate.phantom import Phantom
 from na_pipeline.simulate.protocol import Protocol
 from na_pipeline.simulate.scene import Scene

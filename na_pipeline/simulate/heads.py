@@ -10,10 +10,10 @@ from na_pipeline.anatomy.labels import EYES
 from na_pipeline.anatomy.resampling import resample
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
+from na_pipeline.io.textfiles import read_table
 from na_pipeline.simulate.phantom import Phantom, thin_out, with_lesion
 from na_pipeline.simulate.tissues import BRAIN, Tissue
-from na_pipeline.textfiles import read_table
 from na_pipeline.volume import Volume
 
 # Fat, muscle, skin, vessels, connective tissue, dura and marrow count as soft tissue.

@@ -11,7 +11,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.simulate.tissues import (
     BRAIN,
     CONCENTRATION_MMOL_L,

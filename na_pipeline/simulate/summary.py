@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from na_pipeline.files import atomic_path, write_json, write_text
+from na_pipeline.io.files import atomic_path, write_json, write_text
 from na_pipeline.settings import METHODS
 from na_pipeline.simulate import measures
 from na_pipeline.simulate.study import KNOWN_DECAY, Experiment, Realisation

@@ -9,10 +9,10 @@ from na_pipeline.bids import fmap_values
 from na_pipeline.bids.fmap_links import B0_SUFFIXES, UNREAD_B0_SUFFIXES, Links, MapFile
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError
+from na_pipeline.io.scans import Summary
+from na_pipeline.io.scans.nucleus import nucleus_clues
+from na_pipeline.io.scans.sidecar import SODIUM
 from na_pipeline.quantify.correction_settings import CorrectionSettings
-from na_pipeline.rawdata import Summary
-from na_pipeline.rawdata.nucleus import nucleus_clues
-from na_pipeline.rawdata.sidecar import SODIUM
 
 FLIP_RANGE_DEG = (5.0, 150.0)  # catches radians, and angles that excite next to nothing
 _VOLUME_COIL_CHANNELS = 2  # the two ports of a birdcage may be stored apart

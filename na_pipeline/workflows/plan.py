@@ -4,12 +4,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from na_pipeline import rawdata, recon
+from na_pipeline import recon
 from na_pipeline.anatomy.parcellation import Plan, plan_parcellation
 from na_pipeline.bids.fmap_links import find_links
 from na_pipeline.bids.inheritance import Sidecars
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.io import scans as rawdata
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import Reference

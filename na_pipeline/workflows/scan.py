@@ -6,7 +6,7 @@ from na_pipeline.interfaces.anatomy import FindTubes, MapRegions, PlaceGrid, Reg
 from na_pipeline.interfaces.outputs import WriteScan
 from na_pipeline.interfaces.quantify import Calibrate, CorrectPartialVolume, Quantify
 from na_pipeline.interfaces.recon import Conventional, Guided, InitialRatio, Joint, Prepare
-from na_pipeline.rawdata import source_files
+from na_pipeline.io.scans import source_files
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.builder import StepWorkflow
 from na_pipeline.workflows.corrections import add_correction

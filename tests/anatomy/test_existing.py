@@ -4,7 +4,7 @@ import pytest
 from na_pipeline.anatomy.existing import LabelFiles, load_labels
 from na_pipeline.anatomy.parcellation import parcellate, plan_parcellation
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume, save_volume
+from na_pipeline.io.images import load_volume, save_volume
 from na_pipeline.volume import Volume
 from tests.colin import colin, motion, without_eyes
 

@@ -13,7 +13,7 @@ from na_pipeline.acquisition import Geometry
 from na_pipeline.anatomy.orientation import align, directions_of, grid_without_t1w
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 from tests.anatomy.sodium_scene import LEFT_MARKER, TOWARD, colin, rigid, scene, symmetric
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from na_pipeline.anatomy.registration import register_same_contrast, write_itk_transform
 from na_pipeline.errors import InputError
-from na_pipeline.images import save_volume
+from na_pipeline.io.images import save_volume
 from na_pipeline.volume import Volume
 from tests.anatomy.sodium_scene import MIDDLE, colin, rigid
 

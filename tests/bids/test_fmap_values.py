@@ -5,7 +5,7 @@ import pytest
 
 from na_pipeline.bids.fmap_values import read_off_resonance, read_receive, read_transmit
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from tests.fmaps import HEAD, SODIUM, X, Y, Z, write_map
 
 FIELD_HZ = 60 * X + 50 * Y * Z  # of sodium; its mean over the head is zero

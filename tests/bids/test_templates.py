@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
-from na_pipeline.images import save_volume
-from na_pipeline.rawdata import read_acquisition
+from na_pipeline.io.images import save_volume
+from na_pipeline.io.scans import read_acquisition
 from na_pipeline.volume import Volume
-from tests.rawdata import writers
+from tests.io import writers
 from tests.validator import validator_errors
 
 TEMPLATES = Path(__file__).parents[2] / "bids_templates"

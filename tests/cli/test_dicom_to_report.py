@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from na_pipeline.bids.tables import read_rows
 from na_pipeline.cli import tools
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
+from na_pipeline.io.tables import read_rows
 from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
 from na_pipeline.simulate.protocol import Protocol
 from na_pipeline.volume import Volume

@@ -11,9 +11,9 @@ import pytest
 from na_pipeline.bids.layout import find_scans
 from na_pipeline.cli import importing
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.rawdata import read_acquisition
-from tests.rawdata import writers
-from tests.rawdata.writers import PATIENT, WRITERS, make_scan, with_keys, write_echoes
+from na_pipeline.io.scans import read_acquisition
+from tests.io import writers
+from tests.io.writers import PATIENT, WRITERS, make_scan, with_keys, write_echoes
 from tests.validator import validator_errors
 
 AFFINE = np.array([[0, 0, 2.0, -9], [-1, 0, 0, 7], [0, 1.5, 0, 3], [0, 0, 0, 1]])

@@ -11,12 +11,12 @@ from na_pipeline.bids.fmap_values import read_off_resonance
 from na_pipeline.bids.inheritance import Sidecars
 from na_pipeline.bids.layout import find_scans
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.images import load_volume
-from na_pipeline.rawdata import read_acquisition
+from na_pipeline.io.images import load_volume
+from na_pipeline.io.scans import read_acquisition
 from na_pipeline.volume import Volume
 from tests.cli.test_importing import run, snapshot
 from tests.dicom import IDENTIFIERS, PROTON_MHZ, TELLTALES, write_series
-from tests.rawdata import writers
+from tests.io import writers
 from tests.validator import validator_errors
 
 SHAPE = (14, 12, 10)

@@ -5,8 +5,8 @@ import pytest
 
 from na_pipeline.anatomy.parcellation import parcellate, plan_parcellation
 from na_pipeline.errors import InputError
-from na_pipeline.images import save_volume
 from na_pipeline.interfaces.freesurfer import ReconAll, SynthSeg
+from na_pipeline.io.images import save_volume
 from na_pipeline.volume import Volume
 from tests import freesurfer_stand_in as stand_in
 from tests.colin import colin, dice, without_eyes

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from na_pipeline.images import save_volume
+from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.calibration import Reference, calibrate, parse_reference
 from na_pipeline.volume import Volume
 from tests.anatomy import ball_head

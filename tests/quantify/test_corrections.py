@@ -9,7 +9,7 @@ from na_pipeline.anatomy.orientation import Alignment
 from na_pipeline.anatomy.parcellation import Parcellation
 from na_pipeline.anatomy.regions import regions_on_grid
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.images import save_volume
+from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.calibration import Reference, calibrate
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.corrections import excitation, find_correction

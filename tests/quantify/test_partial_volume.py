@@ -12,7 +12,8 @@ from na_pipeline.anatomy.orientation import Alignment
 from na_pipeline.anatomy.parcellation import Parcellation
 from na_pipeline.anatomy.regions import regions_on_grid
 from na_pipeline.bids.derivatives import write_scan
-from na_pipeline.bids.tables import read_rows
+from na_pipeline.io.tables import read_rows
+from na_pipeline.io.textfiles import read_json
 from na_pipeline.quantify.calibration import Calibration
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.corrections import Correction
@@ -34,7 +35,6 @@ from na_pipeline.simulate.protocol import QUICK
 from na_pipeline.simulate.scene import draw_scene
 from na_pipeline.simulate.signal import simulate_acquisition
 from na_pipeline.simulate.tissues import Tissue
-from na_pipeline.textfiles import read_json
 from na_pipeline.volume import Volume
 from tests.quantify.made_spectra import (
     FLUIDS,

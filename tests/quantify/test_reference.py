@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.images import save_volume
+from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.reference import parse_reference
 from na_pipeline.volume import Volume
 

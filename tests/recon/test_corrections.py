@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 from na_pipeline import recon
 from na_pipeline.acquisition import Geometry
 from na_pipeline.errors import InputError
-from na_pipeline.recon.motion import Pose, estimate_pose
-from na_pipeline.recon.phase_fit import fit_phase
+from na_pipeline.recon.b0.phase_fit import fit_phase
+from na_pipeline.recon.preprocess.motion import Pose, estimate_pose
 from na_pipeline.volume import Volume
 from tests.recon.test_methods import CLASSES, IMAGE, RATIO, SETTINGS, error, solve
 from tests.recon.truth import direct_sum, noise, positions, scan, true_field

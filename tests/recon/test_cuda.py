@@ -11,7 +11,7 @@ import pytest
 from na_pipeline import recon
 from na_pipeline.acquisition import Acquisition, Echo
 from na_pipeline.errors import UsageError
-from na_pipeline.recon.backend import choose_backend
+from na_pipeline.recon.operators.backend import choose_backend
 from na_pipeline.settings import ReconSettings
 from tests.recon import cupy_stand_in
 from tests.recon.truth import direct_sum, head, noise, positions, relative_error, spokes

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from na_pipeline.recon.backend import cpu_backend
-from na_pipeline.recon.decay import KnownDecay, decay_basis, known_basis, t2star_ms
-from na_pipeline.recon.encoding import Encoding
-from na_pipeline.recon.priors import gradient, gradient_adjoint, project
+from na_pipeline.recon.operators.backend import cpu_backend
+from na_pipeline.recon.operators.decay import KnownDecay, decay_basis, known_basis, t2star_ms
+from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.priors import gradient, gradient_adjoint, project
 from na_pipeline.recon.threads import use_threads
 from tests.recon.truth import SPACING_MS, direct_sum, noise, random_samples, relative_error
 

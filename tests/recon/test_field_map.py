@@ -7,7 +7,7 @@ import pytest
 
 from na_pipeline import recon
 from na_pipeline.errors import InputError
-from na_pipeline.recon.field_map import check_map
+from na_pipeline.recon.b0.field_map import check_map
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.phantom import bundled_phantom
 from na_pipeline.simulate.protocol import TINY

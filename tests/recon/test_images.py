@@ -11,8 +11,8 @@ from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
 from na_pipeline import ImageSeries, ReconSettings, recon
-from na_pipeline.recon.image_band import readout_share
-from na_pipeline.recon.noise_floor import Floor, measure_floor, without_floor
+from na_pipeline.recon.preprocess.image_band import readout_share
+from na_pipeline.recon.preprocess.noise_floor import Floor, measure_floor, without_floor
 from na_pipeline.recon.spectra import echo_spectra
 
 FOV_MM = 220.0

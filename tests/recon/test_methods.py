@@ -9,10 +9,10 @@ from scipy.ndimage import binary_erosion
 from na_pipeline import recon
 from na_pipeline.acquisition import Acquisition
 from na_pipeline.errors import InputError
-from na_pipeline.recon.backend import cpu_backend
-from na_pipeline.recon.decay import decay_basis
-from na_pipeline.recon.encoding import Encoding
-from na_pipeline.recon.priors import gradient, gradient_adjoint
+from na_pipeline.recon.operators.backend import cpu_backend
+from na_pipeline.recon.operators.decay import decay_basis
+from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.priors import gradient, gradient_adjoint
 from na_pipeline.settings import ReconSettings
 from tests.recon.truth import SPACING_MS, direct_sum, head, noise, positions, relative_error, scan
 

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from na_pipeline.recon.backend import cpu_backend, portable_backend
-from na_pipeline.recon.decay import decay_basis
-from na_pipeline.recon.encoding import Encoding
-from na_pipeline.recon.priors import edge_directions
-from na_pipeline.recon.steps import image_steps, ratio_steps
+from na_pipeline.recon.operators.backend import cpu_backend, portable_backend
+from na_pipeline.recon.operators.decay import decay_basis
+from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.priors import edge_directions
+from na_pipeline.recon.solvers.steps import image_steps, ratio_steps
 from tests.recon.truth import SPACING_MS, direct_sum, noise, random_samples, relative_error
 
 SHAPES = st.tuples(*[st.integers(5, 10)] * 3)

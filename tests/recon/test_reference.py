@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 
 from benchmarks.agreement import direct_sums, exact_cost
 from na_pipeline import recon
-from na_pipeline.recon.priors import edge_directions
-from na_pipeline.recon.reference import duration, solvers
-from na_pipeline.recon.reference.model import (
+from na_pipeline.recon.operators.priors import edge_directions
+from na_pipeline.recon.solvers.literal import duration, solvers
+from na_pipeline.recon.solvers.literal.model import (
     BinnedModel,
     ProjectedGradient,
     mixture,
     power_law,
     time_bins,
 )
-from na_pipeline.recon.reference.updates import RatioUpdate
+from na_pipeline.recon.solvers.literal.updates import RatioUpdate
 from na_pipeline.settings import ReconSettings
 from tests.recon.truth import SPACING_MS, direct_sum, noise, random_samples, relative_error
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from na_pipeline.acquisition import Echo
 from na_pipeline.errors import InputError
-from na_pipeline.recon.combining import clean
-from na_pipeline.recon.compression import plan_compression
-from na_pipeline.recon.screening import screen
+from na_pipeline.recon.preprocess.combining import clean
+from na_pipeline.recon.preprocess.compression import plan_compression
+from na_pipeline.recon.preprocess.screening import screen
 from na_pipeline.simulate.protocol import PAPER
 from na_pipeline.simulate.trajectories import make_trajectory
 from tests.recon.truth import noise, relative_error, spokes

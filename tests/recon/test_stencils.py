@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import minimize
 
 from na_pipeline.errors import InputError
-from na_pipeline.recon.cpu.stencils import DirectionalTV, GuidedSmoothness
-from na_pipeline.recon.priors import edge_directions, gradient, gradient_adjoint, project
-from na_pipeline.recon.steps import ImageSteps, ratio_steps
+from na_pipeline.recon.operators.cpu.stencils import DirectionalTV, GuidedSmoothness
+from na_pipeline.recon.operators.priors import edge_directions, gradient, gradient_adjoint, project
+from na_pipeline.recon.solvers.steps import ImageSteps, ratio_steps
 from na_pipeline.recon.threads import use_threads
 from tests.recon.truth import noise, relative_error
 

@@ -8,7 +8,7 @@ import pytest
 from na_pipeline.bids.derivatives import write_scan
 from na_pipeline.bids.naming import STATS
 from na_pipeline.errors import UsageError
-from na_pipeline.quantify.group import read_cohort
+from na_pipeline.group.gathering import read_cohort
 from na_pipeline.report import group_plots
 from na_pipeline.report.group import run_group
 from tests.cohort import Cohort

@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from na_pipeline.errors import UsageError
-from na_pipeline.rawdata import RawFile, read_acquisition
+from na_pipeline.io.scans import RawFile, read_acquisition
 from na_pipeline.simulate.dataset import FREESURFER_DIR, TRUTH_DIR, write_dataset
 from na_pipeline.simulate.protocol import FIELD_MAPS, TINY
 from na_pipeline.simulate.signal import simulate_acquisition

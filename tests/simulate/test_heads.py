@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from na_pipeline.errors import InputError
-from na_pipeline.images import save_volume
+from na_pipeline.io.images import save_volume
 from na_pipeline.simulate.heads import HeadFiles, load_head, read_codes
 from na_pipeline.simulate.phantom import bundled_phantom, thin_out, with_coarse_t1w
 from na_pipeline.simulate.study import draw_regions

@@ -7,7 +7,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from na_pipeline.acquisition import Acquisition, Echo, Geometry
-from na_pipeline.images import load_volume
+from na_pipeline.io.images import load_volume
 from na_pipeline.simulate.dataset import write_dataset
 from na_pipeline.simulate.phantom import TUBE_LENGTH_MM, TUBE_RADIUS_MM
 from na_pipeline.simulate.protocol import QUICK, TINY

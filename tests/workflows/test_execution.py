@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from na_pipeline.errors import UsageError
 from na_pipeline.interfaces.base import load
-from na_pipeline.workflows.execution import Execution, run_workflow, steps_of
-from na_pipeline.workflows.local import start_process, stop_process
-from na_pipeline.workflows.profile import Profile
+from na_pipeline.workflows.execution.local import start_process, stop_process
+from na_pipeline.workflows.execution.profile import Profile
+from na_pipeline.workflows.execution.running import Execution, run_workflow, steps_of
 from na_pipeline.workflows.resources import Needs
 from tests.workflows.toy import chains, events, is_alive, started, wait_for
 

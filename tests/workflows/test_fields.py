@@ -15,19 +15,19 @@ from na_pipeline.bids.fmap_links import find_links
 from na_pipeline.bids.inheritance import Sidecars
 from na_pipeline.bids.layout import find_scans
 from na_pipeline.bids.record import read_record
-from na_pipeline.bids.tables import read_rows
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume
+from na_pipeline.group.gathering import Member
 from na_pipeline.interfaces.base import load
 from na_pipeline.interfaces.recon import Prepare
+from na_pipeline.io.images import load_volume
+from na_pipeline.io.tables import read_rows
 from na_pipeline.quantify.correction_settings import CorrectionSettings
-from na_pipeline.quantify.group import Member
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.dataset import write_dataset
 from na_pipeline.simulate.protocol import FIELD_MAPS, TINY
 from na_pipeline.simulate.signal import excitation
 from na_pipeline.simulate.tissues import FLUID, WHITE
-from na_pipeline.workflows.execution import steps_of
+from na_pipeline.workflows.execution.running import steps_of
 from na_pipeline.workflows.fields import plan_fields
 from na_pipeline.workflows.participant import init_participant_wf
 from na_pipeline.workflows.plan import Options, plan_scans

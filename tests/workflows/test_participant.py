@@ -13,15 +13,15 @@ from nipype.pipeline.engine import generate_expanded_graph
 
 from na_pipeline.bids.layout import find_scans
 from na_pipeline.errors import UsageError
-from na_pipeline.images import save_volume
 from na_pipeline.interfaces import base
+from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.reference import parse_reference
 from na_pipeline.recon import STEP_SETTINGS
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
 from na_pipeline.simulate.protocol import TINY
 from na_pipeline.workflows.anatomy import init_anatomy_wf
-from na_pipeline.workflows.execution import Execution, run_workflow, steps_of
+from na_pipeline.workflows.execution.running import Execution, run_workflow, steps_of
 from na_pipeline.workflows.node import Place
 from na_pipeline.workflows.participant import init_participant_wf
 from na_pipeline.workflows.plan import Options, plan_scans

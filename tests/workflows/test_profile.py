@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from na_pipeline.errors import InputError
-from na_pipeline.workflows.profile import Profile, read_profile
+from na_pipeline.workflows.execution.profile import Profile, read_profile
 from na_pipeline.workflows.resources import Needs
 
 SLURM = {"sbatch_args": "--cpus-per-task=4 --mem=2560M --time=1500"}

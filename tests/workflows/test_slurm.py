@@ -2,8 +2,8 @@ import subprocess
 
 import pytest
 
-from na_pipeline.workflows.execution import Execution, run_workflow, steps_of
-from na_pipeline.workflows.profile import Profile
+from na_pipeline.workflows.execution.profile import Profile
+from na_pipeline.workflows.execution.running import Execution, run_workflow, steps_of
 from na_pipeline.workflows.resources import Needs
 from tests.workflows.slurm import MEMORY_MB, queue
 from tests.workflows.toy import chains, events, started, wait_for

@@ -13,7 +13,7 @@ from na_pipeline.anatomy.labels import NOT_TISSUE
 from na_pipeline.anatomy.segmenter import segment
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.errors import InputError
-from na_pipeline.images import load_volume, save_volume
+from na_pipeline.io.images import load_volume, save_volume
 from na_pipeline.volume import Volume
 from tests.colin import colin, dice, motion, on_grid_of
 

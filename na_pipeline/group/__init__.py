@@ -1,0 +1,1 @@
+"""The group level: gathering the scans' tables."""

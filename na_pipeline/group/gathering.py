@@ -1,0 +1,286 @@
+"""The cohort: which scans have results, which of them may be compared, and who is missing."""
+
+import json
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from na_pipeline.bids import naming
+from na_pipeline.bids.layout import LABEL, find_scans
+from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
+from na_pipeline.errors import InputError, UsageError
+from na_pipeline.group.participants import Participants, read_participants
+from na_pipeline.io.tables import MISSING, Row, label, number, read_rows
+from na_pipeline.quantify.group_summary import summary_rows
+from na_pipeline.quantify.statistics import PVC_COLUMNS
+
+# These choose what is written and where it is computed; they do not change the values.
+_NEUTRAL_SETTINGS = ("Methods", "Device")
+_MAIN_REGIONS = ("whole_brain", "cortical_gm", "wm")
+_PROTOCOL = ("EchoTimesMs", "RepetitionTimeMs", "FlipAngleDeg", "FieldOfViewMm", "Grid")
+# Every other column, including one that a later release adds, is a measure to compare scans by.
+LONG_ONLY = (
+    *("method", "region", "units", "parcellation", "median", "sd", "volume_ml"),
+    *(column for column in PVC_COLUMNS if not column.endswith("_pvc")),
+)
+# Not "session" or "run": pybids applies group_stats.json to every stats.tsv by inheritance, and
+# refuses the dataset if one of its keys is the name of an entity.
+ENTITY_COLUMNS = {"session_id": "ses", "acq_id": "acq", "run_id": "run"}
+
+
+@dataclass
+class Member:
+    """One finished scan. Its tables are empty if it has no labels."""
+
+    record: ScanRecord
+    stats: list[Row]
+    ratios: list[Row]
+    summary: list[Row] = field(default_factory=list)
+    analysis: str = ""
+
+    @cached_property
+    def identity(self) -> Row:
+        """The cells that tell its rows from those of other scans."""
+        files = self.record.files
+        ids = {key: f"{key}-{text}" for key, text in files.entities.items()}
+        return {
+            "participant_id": ids["sub"],
+            **{name: ids.get(key, MISSING) for name, key in ENTITY_COLUMNS.items()},
+            "scan_id": files.name,
+            "analysis": self.analysis,
+        }
+
+    @cached_property
+    def recipe(self) -> dict[str, Any]:
+        """How its values were made. Scans are compared only where all of this is equal."""
+        record, calibration = self.record, self.record.section("Calibration")
+        settings, known = record.section("Settings"), calibration.get("Concentration")
+        return {
+            "Input": "image" if record.from_images else "k-space",
+            "Units": _stated(self.stats, "units") or record.units,
+            "Parcellation": _stated(self.stats, "parcellation")
+            or record.section("Parcellation").get("Backend", "none"),
+            "CoarseLabels": bool(record.section("Parcellation").get("Coarse")),
+            "Reference": calibration.get("Reference"),
+            "ReferenceConcentration": sorted(known) if isinstance(known, list) else known,
+            "CalibratedOn": calibration.get("Method"),
+            "ReceiveSource": calibration.get("ReceiveSource"),
+            **{key: value for key, value in settings.items() if key not in _NEUTRAL_SETTINGS},
+            "SoftwareVersion": record.version,
+        }
+
+    def value(self, method: str, region: str | None, column: str) -> float:
+        """Return a regional statistic, or without a region a ratio; NaN where there is none."""
+        return number(self._rows.get((method, region), {}).get(column, MISSING))
+
+    @cached_property
+    def recommended(self) -> dict[str, Row]:
+        """The rows of its summary that have a value, by region."""
+        return {row["region"]: row for row in self.summary if row["value"] != MISSING}
+
+    @cached_property
+    def _rows(self) -> dict[tuple[str, str | None], Row]:
+        return {(row["method"], row.get("region")): row for row in (*self.stats, *self.ratios)}
+
+
+def _stated(rows: list[Row], column: str) -> str:
+    return ", ".join(sorted({row.get(column, MISSING) for row in rows} - {MISSING}))
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Scans whose values were made in the same way."""
+
+    name: str
+    members: list[Member]
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What they share."""
+        return self.members[0].recipe
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether concentrations can be compared between its scans."""
+        return bool(self.recipe["Units"] == "mmol/L")
+
+    def bases(self, region: str) -> list[str]:
+        """Return the ways in which its scans' recommended values of a region were obtained."""
+        rows = (member.recommended.get(region) for member in self.members)
+        return list(dict.fromkeys(row["basis"] for row in rows if row))
+
+
+@dataclass(frozen=True)
+class Absence:
+    """A participant or a scan without regional values, and why."""
+
+    participant_id: str
+    scan_id: str
+    reason: str
+
+
+@dataclass
+class Cohort:
+    """Everything that the group level reads."""
+
+    participants: Participants
+    members: list[Member] = field(default_factory=list)
+    analyses: list[Analysis] = field(default_factory=list)
+    missing: list[Absence] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def differences(self) -> list[str]:
+        """The keys of the recipe in which the analyses differ."""
+        recipes = [analysis.recipe for analysis in self.analyses]
+        keys = dict.fromkeys(key for recipe in recipes for key in recipe)
+        return [key for key in keys if any(r.get(key) != recipes[0].get(key) for r in recipes)]
+
+
+def read_cohort(output_dir: Path, bids_dir: Path | None, labels: Sequence[str] = ()) -> Cohort:
+    """Read the results of all participants, or of those with the given labels.
+
+    The raw dataset is optional. It adds ``participants.tsv`` and shows which scans were never run.
+    """
+    folders = [folder for folder in (bids_dir, output_dir) if folder and folder.is_dir()]
+    cohort = Cohort(read_participants(folders))
+    present = {path.name for folder in folders for path in folder.glob("sub-*") if path.is_dir()}
+    asked = {"sub-" + name.removeprefix("sub-") for name in labels}
+    raw = _raw_scans(bids_dir, asked or present) if bids_dir else {}
+    for name in sorted(asked or present | cohort.participants.ids, key=naming.natural_key):
+        subject = name.removeprefix("sub-")
+        if name in present:
+            # A job that is rewriting a scan must not pair its new tables with the old record.
+            has_results = (output_dir / name).is_dir()
+            with subject_lock(output_dir, subject) if has_results else nullcontext():
+                _add_subject(cohort, output_dir, bids_dir, subject, raw.get(subject, set()))
+        else:
+            cohort.missing.append(Absence(name, "", "There is no folder of this participant."))
+    if not cohort.members:
+        reasons = "".join(
+            f"\n  {a.scan_id or a.participant_id}: {a.reason}" for a in cohort.missing[:5]
+        )
+        raise UsageError(
+            f"{output_dir} holds no finished scan of these participants. "
+            f"Run the participant level first.{reasons}"
+        )
+    _sort_into_analyses(cohort)
+    cohort.warnings = _warnings(cohort) + cohort.warnings
+    return cohort
+
+
+def _add_subject(
+    cohort: Cohort, output_dir: Path, bids_dir: Path | None, subject: str, raw: set[str]
+) -> None:
+    def absent(scan: str, reason: str) -> None:
+        cohort.missing.append(Absence(f"sub-{subject}", scan, reason))
+
+    records = subject_records(output_dir, subject)
+    for record in records:
+        name = record.files.name
+        if not record.done:
+            absent(name, f"Failed: {record.error}")
+            continue
+        try:
+            member = Member(record, *_tables(record))
+        except InputError as error:
+            absent(name, f"Damaged: {error}")
+            continue
+        cohort.members.append(member)
+        if not member.stats:
+            absent(name, "It has maps but no regional values, which need a T1w.")
+        if bids_dir and raw and name not in raw and not _has_images(bids_dir, record):
+            cohort.warnings.append(
+                f"{name} is included, but the raw dataset no longer holds a scan of that name. "
+                "Delete its derivatives if it was renamed or withdrawn."
+            )
+    for name in sorted(raw - {record.files.name for record in records}, key=naming.natural_key):
+        absent(name, "Not run yet, or not finished.")
+    if not (records or raw):
+        absent("", "No finished scan.")
+
+
+def _tables(record: ScanRecord) -> tuple[list[Row], list[Row], list[Row]]:
+    if naming.STATS not in record.products:
+        return [], [], []
+    stats = read_rows(record.files.path(naming.STATS), ("method", "region", "mean", "units"))
+    ratios = read_rows(record.files.path(naming.RATIOS), ("method",))
+    return stats, ratios, summary_rows(record, stats, ratios)
+
+
+def _raw_scans(bids_dir: Path, folders: set[str]) -> dict[str, set[str]]:
+    """Return the names of each subject's sodium scans."""
+    subjects = [n[4:] for n in folders if LABEL.fullmatch(n[4:]) and (bids_dir / n).is_dir()]
+    names: dict[str, set[str]] = {}
+    for scan in find_scans(bids_dir, participants=subjects) if subjects else ():
+        if scan.files:
+            names.setdefault(scan.subject, set()).add(scan.name)
+    return names
+
+
+def _has_images(bids_dir: Path, record: ScanRecord) -> bool:
+    """Whether the scan's images are still there, as when a filter chose them over k-space."""
+    uris = record.section("Inputs").get("Images", ())
+    return any((bids_dir / uri.split(":", 2)[-1]).exists() for uri in uris)
+
+
+def _sort_into_analyses(cohort: Cohort) -> None:
+    alike: dict[str, list[Member]] = {}
+    for member in cohort.members:
+        alike.setdefault(json.dumps(member.recipe, sort_keys=True), []).append(member)
+    for place, members in enumerate(sorted(alike.values(), key=len, reverse=True), 1):
+        cohort.analyses.append(Analysis(str(place), members))
+        for member in members:
+            member.analysis = str(place)
+
+
+def _warnings(cohort: Cohort) -> list[str]:
+    warnings = []
+    if len(cohort.analyses) > 1:
+        warnings.append(
+            f"The scans were processed in {len(cohort.analyses)} different ways, which differ in: "
+            f"{', '.join(map(label, cohort.differences))}. The column 'analysis' tells them apart. "
+            "They are plotted separately; do not pool them."
+        )
+    if 0 < (images := sum(m.record.from_images for m in cohort.members)) < len(cohort.members):
+        warnings.append(
+            f"{images} of the {len(cohort.members)} scans come from the scanner's images and the "
+            "others from k-space. Images are filtered and their corrections assume more, so a "
+            "difference between the two kinds need not be one between people."
+        )
+    for analysis in cohort.analyses:
+        which = f" of analysis {analysis.name}" if len(cohort.analyses) > 1 else ""
+        if not analysis.calibrated:
+            warnings.append(
+                f"The {len(analysis.members)} scan(s){which} are in arbitrary units, which differ "
+                "from scan to scan. Only their ratios and T2* can be compared."
+            )
+        if mixed := [region for region in _MAIN_REGIONS if len(analysis.bases(region)) > 1]:
+            warnings.append(
+                f"The recommended values{which} were not all obtained in the same way, for "
+                f"{', '.join(mixed)}. Compare only rows of group_summary.tsv with the same basis."
+            )
+        protocols = [member.record.section("Acquisition") for member in analysis.members]
+        if varied := [
+            k for k in _PROTOCOL if any(p.get(k) != protocols[0].get(k) for p in protocols)
+        ]:
+            warnings.append(
+                f"The scans{which} are plotted together, but differ in: "
+                f"{', '.join(map(label, varied))}. group_quality.tsv has each scan's values."
+            )
+    if cohort.missing:
+        names = list(dict.fromkeys(a.scan_id or a.participant_id for a in cohort.missing))
+        warnings.append(f"Missing from the results: {_some(names)}. group_missing.tsv says why.")
+    scans = dict.fromkeys(member.identity["participant_id"] for member in cohort.members)
+    if cohort.participants.path and (
+        unlisted := [i for i in scans if i not in cohort.participants.ids]
+    ):
+        warnings.append(f"Not listed in participants.tsv: {_some(unlisted)}.")
+    return warnings
+
+
+def _some(names: list[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

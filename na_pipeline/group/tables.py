@@ -1,0 +1,161 @@
+"""The group tables, each with its JSON dictionary."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from na_pipeline._version import __version__
+from na_pipeline.bids.record import json_ready
+from na_pipeline.group.gathering import LONG_ONLY, Cohort, Member
+from na_pipeline.group.quality import MAX_Z, Quality
+from na_pipeline.io.files import write_json
+from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, cell, describe_column, write_rows
+from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
+
+_ID = "participant_id"
+_SCAN_COLUMNS = {
+    "session_id": "The scan's session, as ses-<label>",
+    "acq_id": "The scan's acquisition, as acq-<label>",
+    "run_id": "The scan's run, as run-<index>",
+    "scan_id": "The scan's name, with all its entities",
+    "analysis": "Rows with the same number share input, units, parcellation, calibration, settings "
+    "and release. Compare only those. The numbers hold for this run of the group level",
+}
+_QUALITY_COLUMNS = {
+    "flagged": "Whether the scan has an outlier or a problem",
+    "outliers": f"The columns that lie over {MAX_Z} robust standard deviations from the median of "
+    "the scan's analysis",
+    "problems": "What is wrong whatever the other scans show",
+    "n_warnings": "The number of warnings in the subject's report",
+}
+_TEXTS = {
+    _ID: "The participant",
+    "reason": "Why there are no regional values",
+    **_SCAN_COLUMNS,
+    **_QUALITY_COLUMNS,
+    **STATS_COLUMNS,
+    **RATIO_COLUMNS,
+    **PVC_COLUMNS,
+}
+Dictionary = dict[str, dict[str, Any]]
+
+
+def write_group_tables(output_dir: Path, cohort: Cohort, quality: list[Quality]) -> list[Path]:
+    """Write all tables, and return their paths."""
+    units = {analysis.recipe["Units"] for analysis in cohort.analyses}
+    describe = _Describer(units.pop() if len(units) == 1 else None)
+    tables = {
+        "summary": _summary(cohort, describe),
+        "stats": _long(cohort, "stats", STATS_COLUMNS, describe),
+        "ratios": _long(cohort, "ratios", RATIO_COLUMNS, describe),
+        "wide": _wide(cohort, describe),
+        "quality": _quality(quality, describe),
+        "missing": (describe.all((_ID, "scan_id", "reason")), [vars(a) for a in cohort.missing]),
+    }
+    levels = {
+        a.name: "; ".join(f"{k}: {cell(v)}" for k, v in a.recipe.items()) for a in cohort.analyses
+    }
+    paths = []
+    for name, (dictionary, rows) in tables.items():
+        path = output_dir / f"group_{name}.tsv"
+        if "analysis" in dictionary:
+            dictionary["analysis"]["Levels"] = levels
+        write_rows(path, list(dictionary), rows)
+        tools = [{"Name": "na-pipeline", "Version": __version__}]
+        write_json(path.with_suffix(".json"), json_ready({"GeneratedBy": tools, **dictionary}))
+        paths.append(path)
+    return paths
+
+
+class _Describer:
+    """Describes columns. Concentrations get units only where all scans have the same."""
+
+    def __init__(self, units: str | None) -> None:
+        self._units = units
+
+    def all(self, columns: Iterable[str]) -> Dictionary:
+        return {c: describe_column(c, _TEXTS.get(c), self._units) for c in columns}
+
+    def measure(self, column: str, method: str, region: str | None) -> dict[str, Any]:
+        entry = self.all([column])[column]
+        entry["LongName"] = ", ".join(filter(None, (method, region, entry["LongName"])))
+        return entry
+
+
+def _long(
+    cohort: Cohort, table: str, usual: Iterable[str], describe: _Describer
+) -> tuple[Dictionary, Iterable[Row]]:
+    """Stack one table of every scan. The scans' own columns keep their place behind the id."""
+    firsts = (rows[0] for member in cohort.members if (rows := getattr(member, table)))
+    columns = dict.fromkeys(column for row in firsts for column in row) or usual
+    rows = (row | member.identity for member in cohort.members for row in getattr(member, table))
+    return describe.all((_ID, *columns, *_SCAN_COLUMNS)), rows
+
+
+def _summary(cohort: Cohort, describe: _Describer) -> tuple[Dictionary, Iterable[Row]]:
+    texts = SUMMARY_COLUMNS | {"quality": "The verdict in the scan's record: pass, check or fail"}
+    own = {column: describe_column(column, text) for column, text in texts.items()}
+    rows = (
+        row | member.identity | {"quality": cell(member.record.content.get("Quality"))}
+        for member in cohort.members
+        for row in member.summary
+    )
+    return describe.all([_ID]) | own | describe.all(_SCAN_COLUMNS), rows
+
+
+def _measures(member: Member) -> Iterator[tuple[tuple[str, str, str | None], str]]:
+    """Yield the column, method and region of each value that the wide table takes, and its cell."""
+    for row in (*member.ratios, *member.stats):
+        for column, text in row.items():
+            if text != MISSING and column not in LONG_ONLY:
+                yield (column, row["method"], row.get("region")), text
+
+
+def _wide(cohort: Cohort, describe: _Describer) -> tuple[Dictionary, Iterable[Row]]:
+    members, participants = cohort.members, cohort.participants
+    keys = dict.fromkeys(key for member in members for key, _ in _measures(member))
+    names = {key: "_".join(filter(None, (key[1], key[2], key[0]))) for key in keys}
+    head = describe.all((_ID, *_SCAN_COLUMNS, "units", "parcellation"))
+    head["units"]["Description"] = "Units of the concentrations in this row"
+    measures = {name: describe.measure(*key) for key, name in names.items()}
+
+    joined, taken = {}, {*head, *measures, *participants.columns}
+    for column in participants.columns:
+        name = column
+        if column in head or column in measures:
+            while name in taken:
+                name = f"participant_{name}"
+        joined[column] = name
+        entry = participants.dictionary.get(column)
+        head[name] = entry if isinstance(entry, dict) else {"Description": "From participants.tsv"}
+
+    def row(member: Member) -> Row:
+        person = participants.row(member.identity)
+        return {
+            **{name: person.get(column, MISSING) for column, name in joined.items()},
+            **member.identity,
+            "units": member.recipe["Units"],
+            "parcellation": member.recipe["Parcellation"],
+            **{names[key]: text for key, text in _measures(member)},
+        }
+
+    return head | measures, map(row, members)
+
+
+def _quality(quality: list[Quality], describe: _Describer) -> tuple[Dictionary, Iterable[Row]]:
+    rows = [
+        {
+            **{name: cell(value) for name, value in scan.figures.items()},
+            **scan.member.identity,
+            "flagged": cell(scan.flagged),
+            "outliers": ", ".join(scan.outliers),
+            "problems": "; ".join(scan.problems),
+            "n_warnings": cell(len(scan.member.record.warnings)),
+        }
+        for scan in quality
+    ]
+    figures = dict.fromkeys(name for scan in quality for name in scan.figures)
+    # Only calibrated scans have their concentrations here.
+    return describe.all((_ID, *_SCAN_COLUMNS, *_QUALITY_COLUMNS)) | _Describer("mmol/L").all(
+        figures
+    ), rows

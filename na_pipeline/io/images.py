@@ -1,0 +1,38 @@
+"""Reading and writing 3D images."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from na_pipeline.errors import InputError
+from na_pipeline.io.files import atomic_path
+from na_pipeline.volume import Volume
+
+
+def load_volume(path: Path) -> Volume:
+    """Read a NIfTI or MGH image that holds one 3D volume."""
+    try:
+        image = nib.load(path)
+        data = np.asanyarray(image.dataobj)  # type: ignore[attr-defined]
+    except Exception as error:
+        raise InputError(
+            path, f"cannot be read as an image ({error})", "Replace it with an intact copy."
+        ) from error
+    if data.ndim < 3 or any(n != 1 for n in data.shape[3:]):
+        raise InputError(path, f"has shape {data.shape}", "Give one 3D volume.")
+    return Volume(np.array(data.reshape(data.shape[:3])), image.affine)  # type: ignore[attr-defined]
+
+
+def save_volume(path: Path, volume: Volume) -> None:
+    """Write a NIfTI image atomically, with equal qform and sform."""
+    image = nib.Nifti1Image(volume.data, volume.affine, dtype=volume.data.dtype)
+    image.set_qform(volume.affine, code="scanner")
+    image.set_sform(volume.affine, code="scanner")
+    image.header.set_xyzt_units("mm", "sec")
+    content = image.to_bytes()
+    with atomic_path(path) as partial:
+        partial.write_bytes(
+            igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content
+        )

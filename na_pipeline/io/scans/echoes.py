@@ -1,0 +1,309 @@
+"""The echoes of one file: its headers, its sidecar and its trajectory file put together."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from na_pipeline.errors import InputError
+from na_pipeline.io.scans import plausibility
+from na_pipeline.io.scans.arrangement import (
+    Arrangement,
+    arrangements,
+    echoes_by_repeats,
+    imaging_rows,
+)
+from na_pipeline.io.scans.contents import Contents, Parameters, RawFile, Triple, reading
+from na_pipeline.io.scans.formats import open_kspace
+from na_pipeline.io.scans.limits import LIMITS, check_limit, check_shape
+from na_pipeline.io.scans.sidecar import Sidecar, how_to_set, parse_sidecar
+from na_pipeline.io.scans.trajectory_files import TrajectoryFile, open_trajectory
+from na_pipeline.io.scans.trajectory_shape import SUPPORTED, check_centre_out, reach
+
+MIN_SAMPLES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class EchoPlan:
+    """How to read one echo.
+
+    Attributes
+    ----------
+    arrangements
+        The first that the trajectory bears out is used.
+    kept
+        The samples of a stored readout that are used.
+    trajectory_samples, trajectory_rows
+        The samples of ``trajectory`` that go with them; and, if that file lists every readout of
+        the scan, its row for each row of the k-space file.
+    echo_time_ms
+        As stated, whatever samples are dropped.
+    is_guessed
+        The echoes were taken to alternate, though no counter says so.
+    """
+
+    path: Path
+    contents: Contents
+    parameters: Parameters
+    arrangements: list[Arrangement]
+    kept: slice
+    trajectory: TrajectoryFile | None
+    trajectory_samples: slice
+    trajectory_rows: np.ndarray | None
+    echo_time_ms: float
+    dwell_time_ms: float
+    fov_mm: Triple
+    directions: str | None
+    is_guessed: bool
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """The numbers of averages, coils, readouts and samples."""
+        arrangement = self.arrangements[0]
+        coils = int(self.contents.readouts["coils"][arrangement.rows[0]])
+        return arrangement.shape[0], coils, arrangement.shape[1], self.kept.stop - self.kept.start
+
+
+def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
+    """Return the echoes of a file, and warnings."""
+    path, contents, sidecar = file.path, open_kspace(file.path), parse_sidecar(file)
+    table = contents.readouts
+    rows, left_out = imaging_rows(path, table)
+    coils, samples = int(table["coils"][rows].max()), int(table["samples"][rows].max())
+    check_shape(path, readouts=len(rows), coils=coils, samples=samples)
+    trajectory = _trajectory_file(path, contents, sidecar, rows)
+    if trajectory and len(rows) == trajectory.n_noise + trajectory.n_readouts:
+        table["is_noise"][rows[: trajectory.n_noise]] = True
+        rows = rows[trajectory.n_noise :]
+
+    parameters = contents.parameters
+    if trajectory and trajectory.echo_of_readout is not None:
+        # Under Pulseq the scanner's own protocol is a placeholder.
+        parameters = Parameters(nucleus=parameters.nucleus)
+    if trajectory:
+        parameters = parameters.overridden_by(trajectory.parameters)
+    echo, is_guessed, warnings = _echo_numbers(path, table, rows, parameters, sidecar, trajectory)
+    warnings += [*contents.warnings, *left_out]
+    warnings += plausibility.check_nucleus(path, parameters.nucleus, sidecar.parameters.nucleus)
+    plausibility.check_excitation(path, sidecar.parameters)
+    parameters = _without_nonsense(parameters).overridden_by(sidecar.parameters)
+
+    numbers = np.unique(echo).tolist()
+    if sidecar.use_echoes and max(sidecar.use_echoes) > len(numbers):
+        raise InputError(
+            path, f"holds {len(numbers)} echoes", f"Correct {how_to_set('UseEchoes')}."
+        )
+    used = (
+        [numbers[n - 1] for n in sorted(set(sidecar.use_echoes))] if sidecar.use_echoes else numbers
+    )
+    fov_mm, stated_times_ms = _required(path, parameters, table["dwell_time_ms"][rows])
+    times_ms = _echo_times_ms(path, stated_times_ms, numbers, used)
+
+    plans = []
+    for number in used:
+        own = rows[echo == number]
+        first = table[own[0]]
+        kept = _kept_samples(path, first, contents.unreliable_samples)
+        dwell_time_ms = parameters.dwell_time_ms or float(first["dwell_time_ms"])
+        plausibility.check_times(path, times_ms[number], dwell_time_ms, kept.stop - kept.start)
+        options, samples_in_file, rows_in_file = arrangements(table, own), kept, None
+        if trajectory:
+            samples_in_file = _trajectory_samples(path, trajectory, first, kept)
+            options, rows_in_file = _trajectory_rows(path, trajectory, options, rows, len(table))
+            warnings += _order_warnings(path, table, options[0], rows_in_file)
+        else:  # a line counter that wraps looks like any number of averages
+            options = [option for option in options if option.shape[0] <= LIMITS["averages"]]
+        check_limit(path, "averages", options[0].shape[0])
+        if len(np.unique(table["series"][own])) > 1:
+            warnings.append(f"The repetitions or sets in {path.name} were combined into one image.")
+        plans.append(
+            EchoPlan(
+                path=path,
+                contents=contents,
+                parameters=parameters,
+                arrangements=options,
+                kept=kept,
+                trajectory=trajectory,
+                trajectory_samples=samples_in_file,
+                trajectory_rows=rows_in_file,
+                echo_time_ms=times_ms[number],
+                dwell_time_ms=dwell_time_ms,
+                fov_mm=fov_mm,
+                directions=sidecar.directions,
+                is_guessed=is_guessed,
+            )
+        )
+    return plans, warnings
+
+
+def _trajectory_file(
+    path: Path, contents: Contents, sidecar: Sidecar, rows: np.ndarray
+) -> TrajectoryFile | None:
+    """Open the sidecar's trajectory, or make sure that the file holds a 3D one."""
+    if sidecar.trajectory:
+        return open_trajectory(sidecar.trajectory, int(contents.readouts["samples"][rows[0]]))
+    if contents.trajectory_dimensions in (1, 2):
+        raise InputError(path, "holds a 2D scan: its trajectory has no third axis", SUPPORTED)
+    remedy = f"name its trajectory file by {how_to_set('Trajectory')}."
+    if not contents.trajectory_dimensions and contents.stated_kind:
+        raise InputError(
+            path,
+            f"holds a {contents.stated_kind} scan by its header, and no trajectory",
+            f"{SUPPORTED} If it is one, {remedy}",
+        )
+    if not contents.trajectory_dimensions:
+        raise InputError(path, "holds no trajectory", remedy[0].upper() + remedy[1:])
+    if contents.stated_kind == "2D":
+        # Said before the times and the field of view are asked for, which would not help.
+        echo = contents.readouts["echo"][rows]
+        own = rows[echo == echo[0]]
+        some = np.sort(np.random.default_rng(0).choice(own, min(len(own), 64), replace=False))
+        with reading(path, "ISMRMRD"):
+            parts = [b.trajectory for b in contents.blocks(some) if b.trajectory is not None]
+            if parts:
+                reach(path, k := np.concatenate(parts))
+                check_centre_out(path, k)
+    return None
+
+
+def _echo_numbers(
+    path: Path,
+    table: np.ndarray,
+    rows: np.ndarray,
+    header: Parameters,
+    sidecar: Sidecar,
+    trajectory: TrajectoryFile | None,
+) -> tuple[np.ndarray, bool, list[str]]:
+    """Return the echo of each row, whether that is a guess, and warnings."""
+    if trajectory and trajectory.echo_of_readout is not None and trajectory.n_readouts == len(rows):
+        return trajectory.echo_of_readout, False, []
+    echo = table["echo"][rows]
+    listed, stated = len(header.echo_times_ms or ()), len(sidecar.parameters.echo_times_ms or ())
+    n_echoes = stated if stated > 1 else listed
+    if echo.any() or n_echoes < 2:
+        return echo, False, []
+    silent = f"{path.name} has {n_echoes} echo times, but its echo counter stays at zero"
+    repeats = echoes_by_repeats(table[rows], n_echoes, ("average", "series"))
+    if repeats is None and stated > 1:  # some sequences count their echoes as sets
+        repeats = echoes_by_repeats(table[rows], n_echoes, ("average",))
+    if repeats is not None:
+        return repeats, False, [f"{silent}. The repeats of each readout were taken as its echoes."]
+    if stated > 1 and len(rows) % stated == 0:
+        return (
+            np.arange(len(rows)) % stated,
+            True,
+            [f"{silent}. The echoes were taken to alternate."],
+        )
+    if stated > 1:
+        raise _echo_count_error(path, 1, stated)
+    return (
+        echo,
+        False,
+        [] if stated else [f"{silent}. All readouts were given the first echo time."],
+    )
+
+
+def _without_nonsense(header: Parameters) -> Parameters:
+    """Drop optional header values that their writer left at a placeholder."""
+    low_ms, high_ms = plausibility.REPETITION_TIME_MS
+    if not low_ms <= (header.repetition_time_ms or 0) < high_ms:
+        header = replace(header, repetition_time_ms=None)
+    if not 0 < (header.flip_angle_deg or 0) <= 180:
+        header = replace(header, flip_angle_deg=None)
+    return header
+
+
+def _required(
+    path: Path, parameters: Parameters, dwell_times_ms: np.ndarray
+) -> tuple[Triple, tuple[float, ...]]:
+    """Return the field of view and the echo times, or ask at once for all that is missing."""
+    needs = {
+        "EchoTime": ("echo time", parameters.echo_times_ms),
+        "DwellTime": ("dwell time", parameters.dwell_time_ms or (dwell_times_ms > 0).all()),
+        "FieldOfView": ("field of view", parameters.fov_mm),
+    }
+    missing = {key: name for key, (name, value) in needs.items() if not value}
+    if missing or not parameters.fov_mm or not parameters.echo_times_ms:
+        raise InputError(
+            path,
+            f"does not state its {' or '.join(missing.values())}",
+            f"Set {how_to_set(*missing)}. Times are in seconds and lengths in mm.",
+        )
+    plausibility.check_fov(path, parameters.fov_mm)
+    check_limit(path, "voxels along an axis", max(parameters.matrix or (0,)))
+    return parameters.fov_mm, parameters.echo_times_ms
+
+
+def _echo_times_ms(
+    path: Path, times_ms: tuple[float, ...], numbers: list[int], used: list[int]
+) -> dict[int, float]:
+    """Pair the listed times with the echoes of the file, with those in use, or by counter."""
+    for echoes in (numbers, used):
+        if len(times_ms) == len(echoes):
+            return dict(zip(echoes, times_ms, strict=True))
+    if max(numbers) >= len(times_ms):
+        raise _echo_count_error(path, len(numbers), len(times_ms))
+    return {number: times_ms[number] for number in numbers}
+
+
+def _echo_count_error(path: Path, n_echoes: int, n_times: int) -> InputError:
+    return InputError(
+        path,
+        f"has {n_times} echo time{'s' * (n_times > 1)} for {n_echoes} echo{'es' * (n_echoes > 1)}",
+        f"Set {how_to_set('EchoTime')} to one value for each echo of the file.",
+    )
+
+
+def _kept_samples(path: Path, readout: np.void, unreliable: int) -> slice:
+    start = int(readout["discard_pre"]) + unreliable
+    stop = int(readout["samples"] - readout["discard_post"])
+    if stop - start < MIN_SAMPLES or not readout["coils"]:
+        raise InputError(
+            path,
+            f"has readouts of {max(stop - start, 0)} usable samples from {readout['coils']} coils",
+            "Check that its axes are in the documented order.",
+        )
+    return slice(start, stop)
+
+
+def _trajectory_samples(path: Path, file: TrajectoryFile, readout: np.void, kept: slice) -> slice:
+    """Allow for one spare point at the end, and for a trajectory without the discarded samples."""
+    stored, pre = int(readout["samples"]), int(readout["discard_pre"])
+    if file.n_samples in (stored, stored + 1):
+        return kept
+    if file.n_samples == kept.stop - pre:
+        return slice(kept.start - pre, kept.stop - pre)
+    raise InputError(
+        file.path,
+        f"has {file.n_samples} samples in each readout, but {path.name} has {stored}",
+        "Give the trajectory of this scan.",
+    )
+
+
+def _trajectory_rows(
+    path: Path, file: TrajectoryFile, options: list[Arrangement], rows: np.ndarray, n_rows: int
+) -> tuple[list[Arrangement], np.ndarray | None]:
+    """Match a trajectory that lists the readouts of one average, or those of the whole file."""
+    if fitting := [option for option in options if option.shape[1] == file.n_readouts]:
+        return fitting[:1], None
+    if file.n_readouts == len(rows):
+        position = np.zeros(n_rows, int)
+        position[rows] = np.arange(len(rows))
+        return options, position
+    raise InputError(
+        file.path,
+        f"has {file.n_readouts} readouts, but {path.name} has {options[0].shape[1]}",
+        "Give the trajectory of this scan.",
+    )
+
+
+def _order_warnings(
+    path: Path, table: np.ndarray, arrangement: Arrangement, rows_in_file: np.ndarray | None
+) -> list[str]:
+    lines = table["line"][arrangement.rows[arrangement.average == 0]]
+    if rows_in_file is not None or (lines[1:] >= lines[:-1]).all():
+        return []
+    return [
+        f"The line counters of {path.name} do not rise. Its trajectory file was taken to list the "
+        "readouts in the order in which they were acquired."
+    ]

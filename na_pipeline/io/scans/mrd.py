@@ -1,0 +1,162 @@
+"""ISMRMRD in HDF5. Fields are read by name, since writers pad and align them differently."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from na_pipeline.errors import InputError
+from na_pipeline.io.scans import mrd_xml
+from na_pipeline.io.scans.contents import (
+    INTACT_COPY,
+    READOUT,
+    Block,
+    Contents,
+    packed,
+    scanner_geometry,
+)
+from na_pipeline.io.scans.limits import check_limit
+
+NOISE_FLAG = 19
+_CALIBRATION_FLAG, _CALIBRATION_AND_IMAGING_FLAG = 20, 21
+# Noise, navigator, phase correction, feedback, dummy, coil correction and phase stabilisation.
+_NOT_IMAGING_FLAGS = (NOISE_FLAG, 23, 24, 26, 27, 28, 29, 30, 31)
+_BLOCK_BYTES = 4 * 2**20
+
+
+def find_group(path: Path, file: h5py.File) -> h5py.Group | None:
+    """Return the group that holds the acquisitions, or None if this is no ISMRMRD file."""
+    groups = {
+        name: item
+        for name, item in file.items()
+        if isinstance(item, h5py.Group) and ("xml" in item or name == "dataset")
+    }
+    if len(groups) > 1 and "dataset" not in groups:
+        raise InputError(
+            path, f"holds several measurements ({', '.join(groups)})", "Export one to a file."
+        )
+    return groups.get("dataset", next(iter(groups.values()), None))
+
+
+def read_headers(path: Path, group: h5py.Group) -> Contents:
+    """Read the XML header and the head of each acquisition."""
+    records = group.get("data")
+    if records is None or not records.size:
+        raise InputError(path, "holds no readouts", "Export the raw data, not images.")
+    check_limit(path, "readouts", records.size)
+    heads = _heads(path, records)
+    table = _table(heads)
+    if not table["is_imaging"].any():
+        raise InputError(path, "holds only noise or calibration scans", "Give the imaging scan.")
+    if 8 * (table["coils"] * table["samples"]).sum() > path.stat().st_size:
+        raise InputError(path, "announces more samples than it holds", INTACT_COPY)
+
+    encoding = np.bincount(heads["encoding_space_ref"][table["is_imaging"]]).argmax()
+    table["is_imaging"] &= heads["encoding_space_ref"] == encoding
+    typical = heads[np.flatnonzero(table["is_imaging"])[table["is_imaging"].sum() // 2]]
+    axes = np.stack([typical[f"{axis}_dir"] for axis in ("read", "phase", "slice")], axis=1)
+    geometry, warnings = scanner_geometry(path, axes, typical["position"])
+    xml = np.ravel(group["xml"][()])[0] if "xml" in group else b""
+    parameters, stated_kind = mrd_xml.parse(xml, int(encoding))
+    return Contents(
+        readouts=table,
+        blocks=partial(_blocks, path, records.name, table),
+        parameters=parameters,
+        geometry=geometry,
+        trajectory_dimensions=int(typical["trajectory_dimensions"]),
+        stated_kind=stated_kind,
+        warnings=warnings,
+    )
+
+
+def _heads(path: Path, records: h5py.Dataset) -> np.ndarray:
+    """Return the heads alone.
+
+    Asked for that one field, HDF5 reads all samples as well and h5py never frees them. The
+    records have a fixed size and only point to their samples, so they are read as they lie.
+    """
+    head, offset = records.dtype.fields["head"][:2]
+    layout = np.dtype(
+        {
+            "names": ["head"],
+            "formats": [head],
+            "offsets": [offset],
+            "itemsize": records.dtype.itemsize,
+        }
+    )
+    spans = _spans(records)
+    if spans is None:
+        steps = range(0, len(records), 64)
+        return np.concatenate([records[i : i + 64]["head"].ravel().copy() for i in steps])
+    with path.open("rb") as file:
+        stored = b"".join(os.pread(file.fileno(), size, start) for start, size in spans)
+    return np.frombuffer(stored, layout, count=records.size)["head"]
+
+
+def _spans(records: h5py.Dataset) -> list[tuple[int, int]] | None:
+    """Return the start and size of the records' bytes in order, if they are stored plainly."""
+    record_bytes = records.dtype.itemsize
+    if records.ndim != 1 or records.file.userblock_size:
+        return None
+    if records.chunks is None:
+        start, size = records.id.get_offset(), records.id.get_storage_size()
+        return [(start, size)] if start and size == records.size * record_bytes else None
+    if records.id.get_create_plist().get_nfilters() or not hasattr(records.id, "chunk_iter"):
+        return None
+    chunks: list[h5py.h5d.StoreInfo] = []
+    records.id.chunk_iter(chunks.append)
+    per_chunk = records.chunks[0]
+    if len(chunks) != -(-records.size // per_chunk) or chunks[0].size != per_chunk * record_bytes:
+        return None
+    return [(chunk.byte_offset, chunk.size) for chunk in sorted(chunks)]
+
+
+def _table(heads: np.ndarray) -> np.ndarray:
+    def flagged(*flags: int) -> np.ndarray:
+        return heads["flags"].astype("u8") & np.uint64(sum(1 << n - 1 for n in flags)) != 0
+
+    index = heads["idx"]
+    table = np.zeros(len(heads), READOUT)
+    calibration = flagged(_CALIBRATION_FLAG) & ~flagged(_CALIBRATION_AND_IMAGING_FLAG)
+    table["is_imaging"] = ~flagged(*_NOT_IMAGING_FLAGS) & ~calibration
+    table["is_noise"] = flagged(NOISE_FLAG)
+    table["coils"], table["samples"] = heads["active_channels"], heads["number_of_samples"]
+    table["discard_pre"], table["discard_post"] = heads["discard_pre"], heads["discard_post"]
+    # Rounding removes the digits that float32 adds to a value such as 90.8.
+    table["dwell_time_ms"] = (heads["sample_time_us"].astype(float) / 1e3).round(7)
+    table["echo"], table["average"] = index["contrast"], index["average"]
+    table["line"] = packed(
+        index["slice"],
+        index["kspace_encode_step_2"],
+        index["kspace_encode_step_1"],
+        index["segment"],
+    )
+    table["series"] = packed(index["repetition"], index["set"], index["phase"])
+    return table
+
+
+def _blocks(path: Path, name: str, table: np.ndarray, rows: np.ndarray) -> Iterator[Block]:
+    coils, samples = int(table["coils"][rows[0]]), int(table["samples"][rows[0]])
+    step = max(1, _BLOCK_BYTES // (samples * (8 * coils + 12)))
+    with h5py.File(path, "r") as file:
+        records = file[name]
+        for start in range(0, len(rows), step):
+            chosen = rows[start : start + step]
+            is_run = chosen[-1] - chosen[0] + 1 == len(chosen)
+            stored = records[slice(chosen[0], chosen[-1] + 1) if is_run else chosen].ravel()
+            values = [np.asarray(v).view(v.real.dtype) for v in stored["data"]]
+            if any(v.size != 2 * coils * samples for v in values):
+                raise InputError(path, "has readouts of another length than announced", INTACT_COPY)
+            data = np.stack(values, dtype="f4").view("c8").reshape(-1, coils, samples)
+            yield Block(chosen, data, _trajectory(stored, samples))
+
+
+def _trajectory(stored: np.ndarray, samples: int) -> np.ndarray | None:
+    """Return the first three columns; a fourth holds density weights or times."""
+    columns = int(stored["head"]["trajectory_dimensions"][0])
+    if columns < 3 or any(k.size != samples * columns for k in stored["traj"]):
+        return None
+    return np.stack(list(stored["traj"])).reshape(-1, samples, columns)[..., :3]

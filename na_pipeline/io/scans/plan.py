@@ -1,0 +1,106 @@
+"""Everything about a scan that headers and sidecars settle, before any sample is read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from na_pipeline.acquisition import Geometry
+from na_pipeline.errors import InputError, UsageError
+from na_pipeline.io.scans import plausibility
+from na_pipeline.io.scans.contents import Parameters, RawFile, Triple
+from na_pipeline.io.scans.echoes import EchoPlan, plan_echoes
+from na_pipeline.io.scans.limits import check_limit
+from na_pipeline.io.scans.sidecar import how_to_set
+
+_ONE_SCAN = (
+    "The echoes of one scan must agree in this; give other scans another run- or acq- label."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The echoes of a scan in order of echo time, and what they share."""
+
+    echoes: tuple[EchoPlan, ...]
+    fov_mm: Triple
+    geometry: Geometry | None
+    parameters: Parameters
+    directions: str | None
+    warnings: tuple[str, ...]
+
+    @property
+    def data_bytes(self) -> int:
+        """The size of all samples in memory, without the trajectories."""
+        return sum(8 * int(np.prod(echo.shape)) for echo in self.echoes)
+
+
+def plan_scan(files: Sequence[RawFile]) -> Plan:
+    """Read and check the headers of all files of one scan."""
+    if not files:
+        raise UsageError("No k-space file was given.")
+    echoes: list[EchoPlan] = []
+    warnings: list[str] = []
+    for file in files:
+        found, notes = plan_echoes(replace(file, path=Path(file.path)))
+        echoes += found
+        warnings += notes
+    echoes.sort(key=lambda echo: echo.echo_time_ms)
+    first = echoes[0]
+    check_limit(first.path, "echoes", len(echoes))
+    if first.echo_time_ms >= plausibility.MAX_FIRST_ECHO_TIME_MS:
+        what = "a first echo time"
+        raise plausibility.wrong_time(
+            first.path, "EchoTime", what, first.echo_time_ms, is_long=True
+        )
+    for earlier, later in pairwise(echoes):
+        _check_pair(earlier, later)
+
+    directions = {echo.directions for echo in echoes} - {None}
+    if len(directions) > 1:
+        raise InputError(first.path, "and its other echoes differ in EncodingDirections", _ONE_SCAN)
+    repetition_times_ms = {echo.parameters.repetition_time_ms for echo in echoes} - {None}
+    flip_angles_deg = {echo.parameters.flip_angle_deg for echo in echoes} - {None}
+    if len(repetition_times_ms) > 1 or len(flip_angles_deg) > 1:
+        warnings.append(
+            "The echoes differ in repetition time or flip angle, which biases their ratio."
+        )
+    plan = Plan(
+        echoes=tuple(echoes),
+        fov_mm=first.fov_mm,
+        geometry=next((e.contents.geometry for e in echoes if e.contents.geometry), None),
+        parameters=first.parameters,
+        directions=next(iter(directions), None),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+    check_limit(first.path, "GB of samples", plan.data_bytes / 1e9)
+    return plan
+
+
+def _check_pair(earlier: EchoPlan, later: EchoPlan) -> None:
+    other = earlier.path.name
+    if later.echo_time_ms - earlier.echo_time_ms < 1e-3:
+        time = f"{later.echo_time_ms:g} ms"
+        remedy = f"Set {how_to_set('EchoTime')}"
+        if later.path != earlier.path:
+            raise InputError(later.path, f"has the same echo time as {other}, {time}", f"{remedy}.")
+        raise InputError(
+            later.path,
+            f"holds two echoes with the same echo time, {time}",
+            f"{remedy}, or choose one of them by UseEchoes (--use-echoes).",
+        )
+    if later.shape[1] != earlier.shape[1]:
+        cause = f"has {later.shape[1]} coils and {other} has {earlier.shape[1]}"
+        raise InputError(later.path, cause, _ONE_SCAN)
+    if not np.allclose(later.fov_mm, earlier.fov_mm, rtol=1e-4):
+        cause = f"has a field of view of {later.fov_mm} mm and {other} has {earlier.fov_mm}"
+        raise InputError(later.path, cause, _ONE_SCAN)
+    one, two = earlier.contents.geometry, later.contents.geometry
+    if one and two:
+        is_turned = np.abs(one.axes - two.axes).max() > 0.005
+        if is_turned or np.linalg.norm(one.centre_mm - two.centre_mm) > 0.5:
+            raise InputError(
+                later.path, f"is positioned or angled otherwise than {other}", _ONE_SCAN
+            )

@@ -1,0 +1,78 @@
+"""Catching values in the wrong unit, and scans of another nucleus."""
+
+from pathlib import Path
+
+from na_pipeline.errors import InputError
+from na_pipeline.io.scans.contents import Parameters, Triple
+from na_pipeline.io.scans.sidecar import SODIUM, how_to_set, nucleus_name
+
+ECHO_TIME_MS = (0.005, 100.0)
+MAX_FIRST_ECHO_TIME_MS = 20.0
+READOUT_MS = (0.05, 150.0)
+REPETITION_TIME_MS = (0.5, 10_000.0)
+FOV_MM = (60.0, 1000.0)
+
+
+def wrong_time(path: Path, key: str, what: str, time_ms: float, *, is_long: bool) -> InputError:
+    """Return the error for a time outside its range."""
+    hint = f": {time_ms / 1e3:g} ms is {time_ms / 1e6:g}" if is_long else ""
+    return InputError(
+        path,
+        f"has {what} of {time_ms / 1e3:g} s, which is too {'long' if is_long else 'short'} for a "
+        "sodium scan",
+        f"Set {how_to_set(key)}, in seconds{hint}.",
+    )
+
+
+def check_times(path: Path, echo_time_ms: float, dwell_time_ms: float, n_samples: int) -> None:
+    """Refuse the times of an echo if they cannot be in the right unit."""
+    if echo_time_ms and not ECHO_TIME_MS[0] < echo_time_ms < ECHO_TIME_MS[1]:
+        raise wrong_time(path, "EchoTime", "an echo time", echo_time_ms, is_long=echo_time_ms > 1)
+    readout_ms = dwell_time_ms * n_samples
+    if not READOUT_MS[0] <= readout_ms <= READOUT_MS[1]:
+        what = f"readouts of {readout_ms / 1e3:.3g} s, from a dwell time"
+        raise wrong_time(path, "DwellTime", what, dwell_time_ms, is_long=readout_ms > 1)
+
+
+def check_excitation(path: Path, sidecar: Parameters) -> None:
+    """Refuse a repetition time or flip angle that somebody typed in the wrong unit."""
+    time_ms = sidecar.repetition_time_ms
+    if time_ms and not REPETITION_TIME_MS[0] <= time_ms < REPETITION_TIME_MS[1]:
+        raise wrong_time(path, "RepetitionTime", "a repetition time", time_ms, is_long=time_ms > 1)
+    if sidecar.flip_angle_deg and sidecar.flip_angle_deg > 180:
+        raise InputError(
+            path,
+            f"has a flip angle of {sidecar.flip_angle_deg:g}",
+            "Give it in degrees, up to 180.",
+        )
+
+
+def check_fov(path: Path, fov_mm: Triple) -> None:
+    """Refuse a field of view that no head scan has."""
+    if all(FOV_MM[0] <= side <= FOV_MM[1] for side in fov_mm):
+        return
+    guess = ""
+    for unit, mm in (("cm", 10), ("m", 1000)):
+        if all(FOV_MM[0] <= side * mm <= FOV_MM[1] for side in fov_mm):
+            guess = f", which looks like {unit}"
+    raise InputError(
+        path,
+        f"has a field of view of {' x '.join(f'{side:g}' for side in fov_mm)} mm{guess}",
+        f"Set {how_to_set('FieldOfView')}, in mm from {FOV_MM[0]:g} to {FOV_MM[1]:g}.",
+    )
+
+
+def check_nucleus(path: Path, in_header: str | None, in_sidecar: str | None) -> tuple[str, ...]:
+    """Refuse another nucleus unless the sidecar acknowledges it, and then return a warning."""
+    in_header = in_header and nucleus_name(in_header)
+    if in_sidecar not in (None, SODIUM):
+        return (f"{path.name} is a {in_sidecar} scan: its results are not sodium concentrations.",)
+    if in_header in (None, SODIUM):
+        return ()
+    if in_sidecar is None:
+        raise InputError(
+            path,
+            f"is a {in_header} scan by its header, not sodium",
+            f"To read it all the same, set {how_to_set('ResonantNucleus')}.",
+        )
+    return (f"The header of {path.name} names {in_header}; it was taken as {SODIUM}, as stated.",)

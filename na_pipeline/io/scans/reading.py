@@ -1,0 +1,192 @@
+"""Reading the samples of a scan."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from na_pipeline.acquisition import Acquisition, Echo, ImageSeries
+from na_pipeline.errors import InputError
+from na_pipeline.io.scans.arrangement import Arrangement
+from na_pipeline.io.scans.contents import RawFile, reading
+from na_pipeline.io.scans.echoes import EchoPlan
+from na_pipeline.io.scans.image_series import are_images, read_images
+from na_pipeline.io.scans.plan import plan_scan
+from na_pipeline.io.scans.sidecar import how_to_set
+from na_pipeline.io.scans.trajectory_shape import check_centre_out, reach
+from na_pipeline.io.scans.units import to_cycles_per_fov
+
+
+def read_acquisition(files: Sequence[RawFile]) -> Acquisition | ImageSeries:
+    """Read the files of one scan, in any order: one for each echo, or one with all of them.
+
+    K-space gives an ``Acquisition``, and NIfTI images give an ``ImageSeries``.
+    """
+    return read_images(files) if are_images(files) else _read_kspace(files)
+
+
+def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
+    plan = plan_scan(files)
+    echoes: list[Echo] = []
+    warnings = list(plan.warnings)
+    for echo_plan in plan.echoes:
+        with reading(echo_plan.path, "k-space"):
+            echo = _read_echo(echo_plan, warnings)
+        equal = [e for e in echoes if _are_equal(e.trajectory, echo.trajectory)]
+        if equal:
+            echo = replace(echo, trajectory=equal[0].trajectory)
+        elif echoes and echo_plan.is_guessed:
+            raise InputError(
+                echo_plan.path,
+                "has several echo times, but neither counters nor trajectory show several echoes",
+                f"Set {how_to_set('EchoTime')} to the one echo time of this file.",
+            )
+        echoes.append(echo)
+    for earlier, later in pairwise(echoes):
+        if _centre_signal(later) > 1.05 * _centre_signal(earlier):
+            warnings.append(
+                f"The echo at {later.echo_time_ms:g} ms has more signal than the one at "
+                f"{earlier.echo_time_ms:g} ms. Check that the echo times are not swapped and that "
+                "both echoes have the same receiver gain and scaling."
+            )
+    return Acquisition(
+        echoes=tuple(echoes),
+        fov_mm=plan.fov_mm,
+        geometry=plan.geometry,
+        repetition_time_ms=plan.parameters.repetition_time_ms,
+        flip_angle_deg=plan.parameters.flip_angle_deg,
+        directions=plan.directions,
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+
+
+def unit_scale(plan: EchoPlan, extent: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return the factors that take an echo's trajectory to cycles/FOV, and warnings."""
+    return to_cycles_per_fov(
+        plan.trajectory.path if plan.trajectory else plan.path,
+        extent,
+        fov_mm=plan.fov_mm,
+        matrix=plan.parameters.matrix,
+        stated=plan.parameters.trajectory_units,
+        customary=plan.trajectory.customary_units if plan.trajectory else None,
+    )
+
+
+def _read_echo(plan: EchoPlan, warnings: list[str]) -> Echo:
+    listed = plan.trajectory.load(plan.trajectory_samples) if plan.trajectory else None
+    data, k = next(filter(None, (_fill(plan, option, listed) for option in plan.arrangements)))
+    if not data.any():
+        raise InputError(
+            plan.path,
+            f"holds only zeros at the echo time of {plan.echo_time_ms:g} ms",
+            "Export it again.",
+        )
+    source = plan.trajectory.path if plan.trajectory else plan.path
+    extent = reach(source, k)
+    check_centre_out(source, k)
+    scale, notes = unit_scale(plan, extent)
+    warnings += notes
+    if (scale != 1).any():
+        k.reshape(len(k), -1)[...] *= np.tile(scale.astype("f4"), k.shape[1])
+    return Echo(
+        data=data,
+        trajectory=k,
+        echo_time_ms=plan.echo_time_ms + _late_samples(plan, k) * plan.dwell_time_ms,
+        dwell_time_ms=plan.dwell_time_ms,
+        noise=_noise(plan, warnings),
+        source=str(plan.path),
+    )
+
+
+def _fill(
+    plan: EchoPlan, arrangement: Arrangement, listed: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the data and the trajectory, or None if the averages differ in their trajectory."""
+    (averages, readouts), (_, coils, _, samples) = arrangement.shape, plan.shape
+    data = np.zeros((averages, coils, readouts, samples), "c8")
+    is_complete = listed is not None and plan.trajectory_rows is None
+    k = listed if listed is not None and is_complete else np.empty((readouts, samples, 3), "f4")
+    is_set = np.zeros(readouts, bool)
+    for block in plan.contents.blocks(arrangement.rows):
+        where = np.searchsorted(arrangement.rows, block.rows)
+        readout, values = arrangement.readout[where], block.data[..., plan.kept]
+        if not (is_finite := np.isfinite(values)).all():
+            row = block.rows[~is_finite.all(axis=(1, 2))][0]
+            raise InputError(
+                plan.path,
+                f"has NaN or infinite samples, first in readout {row + 1}",
+                "Export it again.",
+            )
+        data[arrangement.average[where], :, readout] = values
+        if is_complete:
+            continue
+        if listed is not None and plan.trajectory_rows is not None:
+            own = listed[plan.trajectory_rows[block.rows]]
+        elif block.trajectory is not None:
+            own = block.trajectory[:, plan.kept]
+        else:
+            raise InputError(
+                plan.path,
+                "has readouts whose trajectory is missing or of the wrong length",
+                f"Export it again, or set {how_to_set('Trajectory')}.",
+            )
+        if averages == 1:
+            k[readout] = own
+            continue
+        is_new = ~is_set[readout]
+        k[readout[is_new]] = own[is_new]
+        is_set[readout] = True
+        if not _are_equal(k[readout], own):
+            return None
+    return data, k
+
+
+def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
+    """Compare trajectories, allowing for the rounding of those that are computed."""
+    if one.shape != other.shape:
+        return False
+    tolerance = 1e-6 * np.abs(one[0]).max()
+    parts = (slice(start, start + 64) for start in range(0, len(one), 64))
+    return all(np.abs(one[part] - other[part]).max() <= tolerance for part in parts)
+
+
+def _late_samples(plan: EchoPlan, k: np.ndarray) -> int:
+    """Return how many samples after the echo time the first one kept was taken.
+
+    Samples marked for discarding may precede the readout or be its beginning. They precede it,
+    and the echo time, if the first one kept is still at the centre of k-space.
+    """
+    if plan.contents.unreliable_samples:
+        return int(plan.kept.start)
+    first, second = np.median(np.linalg.norm(k[:, :2], axis=-1), axis=0)
+    return int(plan.kept.start) if first > 0.75 * (second - first) else 0
+
+
+def _noise(plan: EchoPlan, warnings: list[str]) -> np.ndarray | None:
+    """Return all noise samples of the file, scaled to the bandwidth of the echo."""
+    table, coils = plan.contents.readouts, plan.shape[1]
+    rows = np.flatnonzero(table["is_noise"] & (table["coils"] == coils) & (table["samples"] > 0))
+    imaging_dwell_ms = table["dwell_time_ms"][plan.arrangements[0].rows[0]]
+    parts = []
+    for samples in np.unique(table["samples"][rows]):
+        for block in plan.contents.blocks(rows[table["samples"][rows] == samples]):
+            for readout, values in zip(table[block.rows], block.data, strict=True):
+                ratio = readout["dwell_time_ms"] / imaging_dwell_ms
+                kept = values[:, readout["discard_pre"] : samples - readout["discard_post"]]
+                parts.append(kept * (float(ratio) ** 0.5 if 0 < ratio < np.inf else 1))
+    noise = np.concatenate(parts, axis=1) if parts else np.zeros((coils, 0), "c8")
+    if np.isfinite(noise).all() and noise.any():
+        return noise
+    if table["is_noise"].any():
+        warnings.append(
+            f"The noise scans in {plan.path.name} were ignored: they are empty, not finite or "
+            "from other coils."
+        )
+    return None
+
+
+def _centre_signal(echo: Echo) -> float:
+    """Return the typical magnitude at the start of a readout, over those that were acquired."""
+    power = (np.abs(echo.data[..., :2]).astype(float) ** 2).sum(axis=(1, 3))
+    return float(np.sqrt(np.median(power[power > 0]))) if power.any() else 0.0

@@ -1,0 +1,183 @@
+"""The sidecar keys of a scan, checked and converted from BIDS units."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from na_pipeline.errors import InputError
+from na_pipeline.io.scans.contents import Parameters, RawFile, Triple
+from na_pipeline.io.scans.units import UNITS
+
+SODIUM = "23Na"
+# Each key that is read, with the flag of `na-tools import` and `na-tools recon` that sets it.
+FLAGS = {
+    "EchoTime": "--echo-time",
+    "DwellTime": "--dwell-time",
+    "FieldOfView": "--fov",
+    "Trajectory": "--trajectory",
+    "TrajectoryUnits": "--trajectory-units",
+    "MatrixSize": "--acquired-matrix",
+    "RepetitionTime": "--repetition-time",
+    "FlipAngle": "--flip-angle",
+    "ResonantNucleus": "--nucleus",
+    "EncodingDirections": "--encoding-directions",
+    "UseEchoes": "--use-echoes",
+    "AcquiredResolution": "--acquired-resolution",
+    "KSpaceFilter": "--kspace-filter",
+    "NoiseStandardDeviation": "--noise-sd",
+    "ReadoutDuration": "--readout-duration",
+}
+_WINDOWS = {"none": 1.0, "hamming": 0.54, "hann": 0.5, "hanning": 0.5}
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """The checked content of a merged sidecar."""
+
+    parameters: Parameters
+    trajectory: Path | None
+    directions: str | None
+    use_echoes: tuple[int, ...] | None
+
+
+def how_to_set(*keys: str) -> str:
+    """Name the sidecar keys and the flags that stand for them, for a remedy."""
+    return f"{', '.join(keys)} in its sidecar (for na-tools: {', '.join(FLAGS[k] for k in keys)})"
+
+
+def nucleus_name(value: object) -> str:
+    """Write a nucleus as BIDS does: "Na-23", ["23NA"] and "sodium" all give "23Na"."""
+    text = str(value[0] if isinstance(value, list) and len(value) == 1 else value).strip()
+    return SODIUM if _letters(text) in ("23na", "na23", "na", "sodium") else text
+
+
+def parse_sidecar(file: RawFile) -> Sidecar:
+    """Check the types of all known keys. A key whose value is null counts as absent."""
+    spellings = {_letters(key): key for key in FLAGS}
+    for key in file.metadata:
+        if (meant := spellings.get(_letters(key), key)) != key:
+            raise InputError(file.path, f"has a sidecar key {key!r}", f"Spell it {meant}.")
+    dwell_s = _number(file, "DwellTime")
+    repetition_s = _number(file, "RepetitionTimeExcitation") or _number(file, "RepetitionTime")
+    echo_times_s, echoes = _numbers(file, "EchoTime", zero=True), _numbers(file, "UseEchoes")
+    if echoes and not all(n.is_integer() for n in echoes):
+        raise _wrong(file, "UseEchoes", "whole numbers, counted from 1")
+    nucleus, trajectory = file.metadata.get("ResonantNucleus"), _text(file, "Trajectory")
+    parameters = Parameters(
+        echo_times_ms=None if echo_times_s is None else tuple(map(_ms, echo_times_s)),
+        dwell_time_ms=dwell_s and _ms(dwell_s),
+        fov_mm=_triple(file, "FieldOfView"),
+        matrix=_triple(file, "MatrixSize"),
+        repetition_time_ms=repetition_s and _ms(repetition_s),
+        flip_angle_deg=_number(file, "FlipAngle"),
+        nucleus=nucleus_name(nucleus) if nucleus else None,
+        trajectory_units=_units(file),
+    )
+    return Sidecar(
+        parameters,
+        trajectory=Path(trajectory) if trajectory else None,
+        directions=_directions(file),
+        use_echoes=tuple(map(int, echoes)) if echoes else None,
+    )
+
+
+def parse_image_keys(file: RawFile) -> dict[tuple[str, str], float | None]:
+    """Check the keys that only images have. Each is returned with its field of ImageSeries."""
+    resolution_mm, readout_s = _number(file, "AcquiredResolution"), _number(file, "ReadoutDuration")
+    if resolution_mm and not 1 <= resolution_mm <= 25:
+        raise _wrong(file, "AcquiredResolution", "a voxel size in mm, from 1 to 25")
+    if readout_s and not 5e-5 <= readout_s <= 0.15:
+        raise _wrong(file, "ReadoutDuration", "seconds, up to 0.15: 16 ms is 0.016")
+    window = None
+    if (name := file.metadata.get("KSpaceFilter")) is not None:
+        try:
+            window = _WINDOWS.get(_letters(str(name))) or float(str(name))
+        except ValueError:
+            window = math.nan
+        if not 0.5 <= window <= 1:
+            expected = "none, Hamming, Hann, or the w of w + (1 - w) cos, from 0.5 to 1"
+            raise _wrong(file, "KSpaceFilter", expected)
+    return {
+        ("AcquiredResolution", "resolution_mm"): resolution_mm,
+        ("KSpaceFilter", "window"): window,
+        ("NoiseStandardDeviation", "noise"): _number(file, "NoiseStandardDeviation"),
+        ("ReadoutDuration", "readout_ms"): readout_s and _ms(readout_s),
+    }
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\s_-]", "", text).lower()
+
+
+def _ms(seconds: float) -> float:
+    return float(f"{seconds * 1e3:.12g}")
+
+
+def _wrong(file: RawFile, key: str, expected: str) -> InputError:
+    return InputError(file.path, f"has {key} {file.metadata[key]!r}", f"{key} takes {expected}.")
+
+
+def _numbers(file: RawFile, key: str, *, zero: bool = False) -> tuple[float, ...] | None:
+    value: Any = file.metadata.get(key)
+    if value is None:
+        return None
+    try:
+        values = tuple(
+            float(str(v)) for v in (value if isinstance(value, list | tuple) else [value])
+        )
+    except ValueError:
+        values = ()
+    if not values or not all(0 < v < math.inf or (zero and v == 0) for v in values):
+        raise _wrong(file, key, "positive numbers, with a decimal point and without a unit")
+    return values
+
+
+def _number(file: RawFile, key: str) -> float | None:
+    values = _numbers(file, key)
+    if values and len(set(values)) > 1:
+        raise _wrong(file, key, "one number")
+    return values[0] if values else None
+
+
+def _triple(file: RawFile, key: str) -> Triple | None:
+    values = _numbers(file, key)
+    if values is None:
+        return None
+    if len(values) not in (1, 3):
+        raise _wrong(file, key, "one number, or three for read, phase and slice")
+    x, y, z = (values * 3)[:3]
+    return x, y, z
+
+
+def _text(file: RawFile, key: str) -> str | None:
+    value = file.metadata.get(key)
+    if value is not None and (not isinstance(value, str | Path) or "\0" in str(value)):
+        raise _wrong(file, key, "text")
+    return None if value is None else str(value)
+
+
+def _units(file: RawFile) -> str | None:
+    text = _text(file, "TrajectoryUnits")
+    if text is None:
+        return None
+    names = {name.lower(): name for name in UNITS} | {"normalised": "normalized"}
+    if _letters(text) not in names:
+        raise _wrong(file, "TrajectoryUnits", f"one of {', '.join(UNITS)}")
+    return names[_letters(text)]
+
+
+def _directions(file: RawFile) -> str | None:
+    text = _text(file, "EncodingDirections")
+    if text is None:
+        return None
+    letters = text.strip().upper()
+    if len(letters) != 3 or not all(set(pair) & set(letters) for pair in ("LR", "AP", "SI")):
+        raise _wrong(
+            file,
+            "EncodingDirections",
+            "three letters such as LPS, one each of L/R, A/P and S/I: "
+            "toward where read, phase and slice increase",
+        )
+    return letters

@@ -1,0 +1,1 @@
+"""Off-resonance: estimating it, and choosing between an estimate and a map."""

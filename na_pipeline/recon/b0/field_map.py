@@ -1,0 +1,148 @@
+"""Choosing the off-resonance to model: a measured map, held against the echoes, or their own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from na_pipeline.acquisition import Acquisition
+from na_pipeline.errors import InputError
+from na_pipeline.recon.b0.off_resonance import SMALLEST_HZ, estimate_field
+from na_pipeline.recon.fields import support
+from na_pipeline.recon.operators.backend import Backend
+from na_pipeline.recon.problem import Samples
+from na_pipeline.volume import Volume
+
+MIN_COVERAGE = 0.5  # of the sodium signal
+GOOD_COVERAGE = 0.8
+# A map agrees with the echoes if they differ by less than this share of the echoes' own field, or
+# by so little that it does no harm.
+MAX_MISFIT = 0.5
+HARMLESS_HZ = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class FieldChoice:
+    """The field in Hz on the grid of the quick images, if any, and whether it is the map's."""
+
+    hz: np.ndarray | None
+    from_map: bool = False
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def choose_field(
+    mode: str,
+    field_map_hz: Volume | None,
+    acquisition: Acquisition,
+    echoes: Sequence[Samples],
+    images: Sequence[np.ndarray],
+    backend: Backend,
+) -> FieldChoice:
+    """Return the field for a value of ``--b0-correction``. ``images`` are the quick images."""
+    if mode == "map" and field_map_hz is None:
+        raise InputError(
+            acquisition.echoes[0].source,
+            "has no field map, which --b0-correction map needs",
+            "Use --b0-correction auto, or run the BIDS App with a map in fmap/.",
+        )
+    estimate = None
+    if mode != "off" and len(echoes) > 1:
+        estimate = estimate_field(echoes, images, backend)
+    if mode in ("off", "echoes") or field_map_hz is None:
+        return FieldChoice(estimate)
+
+    given, covered = _sample(field_map_hz, acquisition, images[0].shape[1:])
+    signal = np.linalg.norm(images[0], axis=0) * support(images[0])
+    own = None if len(echoes) < 2 else np.zeros_like(given) if estimate is None else estimate
+    choice = check_map(given, covered, signal, own, insist=mode == "map")
+    return choice if choice.from_map else replace(choice, hz=estimate)
+
+
+def check_map(
+    given: np.ndarray,
+    covered: np.ndarray,
+    signal: np.ndarray,
+    own: np.ndarray | None,
+    *,
+    insist: bool = False,
+) -> FieldChoice:
+    """Hold a map against ``own``, the field that the echoes show, and return what to use of it."""
+    coverage = float(np.average(covered, weights=signal))
+    details: dict[str, Any] = {"FieldMapCoveragePercent": round(100 * coverage)}
+    covers = f"covers {coverage:.0%} of the sodium signal"
+    if coverage < MIN_COVERAGE:
+        remedy = "Check that it is in the scanner's coordinates of this session."
+        if insist:
+            raise InputError("the field map", covers, remedy)
+        return FieldChoice(
+            None, False, details, (f"The field map {covers} and is not used. {remedy}",)
+        )
+    warnings = []
+    if coverage < GOOD_COVERAGE:
+        warnings.append(f"The field map {covers}; the rest takes its nearest value.")
+    weight = signal * covered
+
+    def spread(values: np.ndarray) -> float:
+        centred = values - np.average(values, weights=weight)
+        return float(np.sqrt(np.average(centred**2, weights=weight)))
+
+    if own is None:
+        warnings.append(
+            "With one echo, the field map's sign and size could not be checked against the data. "
+            "A wrong sign doubles the blur: compare with --b0-correction off."
+        )
+    else:
+        allowed_hz = max(HARMLESS_HZ, MAX_MISFIT * spread(own))
+        if spread(own + given) < min(allowed_hz, MAX_MISFIT * spread(own - given)):
+            given = -given
+            details["FieldMapNegated"] = True
+            warnings.append(
+                "The field map has the opposite sign to the phase of the echoes, so it was "
+                "negated. Scanners differ in this convention."
+            )
+        misfit_hz = spread(own - given)
+        details["FieldMapMisfitHz"] = round(misfit_hz, 1)
+        if misfit_hz > allowed_hz:
+            outcome = "was used all the same, as asked" if insist else "is not used"
+            warnings.append(
+                f"The field map contradicts the phase of the echoes and {outcome}: it varies by "
+                f"{spread(given):.1f} Hz, the echoes show {spread(own):.1f} Hz, and the two differ "
+                f"by {misfit_hz:.1f} Hz. Check its Units and ResonantNucleus, and that shim and "
+                "head position were the same."
+            )
+            return FieldChoice(given if insist else None, insist, details, tuple(warnings))
+        # Only the scan itself knows the frequency that the scanner was tuned to.
+        shift_hz = float(np.average(own - given, weights=weight))
+        given, details["FieldMapShiftHz"] = given + shift_hz, round(shift_hz, 1)
+    matters = insist or np.average(given**2, weights=signal) > SMALLEST_HZ**2
+    return FieldChoice(given if matters else None, True, details, tuple(warnings))
+
+
+def _sample(
+    field_hz: Volume, acquisition: Acquisition, shape: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a map on a grid over the field of view, and where it has values of its own."""
+    if acquisition.geometry is None:
+        raise InputError(
+            acquisition.echoes[0].source,
+            "has no scanner coordinates, so the field map cannot be placed",
+            "Use --b0-correction echoes, which estimates the field from the data.",
+        )
+    known = np.isfinite(field_hz.data)
+    if known.all() and field_hz.data.any():  # unmasked, or masked by zeros
+        known = field_hz.data != 0
+    nearest = ndimage.distance_transform_edt(
+        ~known, field_hz.spacing_mm, return_distances=False, return_indices=True
+    )
+    filled = np.nan_to_num(field_hz.data[tuple(nearest)]).astype(np.float32)
+    grid = acquisition.geometry.affine(tuple(shape), acquisition.fov_mm)
+    mapping = np.linalg.inv(field_hz.affine) @ grid
+    step_mm = np.mean(acquisition.fov_mm) / shape[0]
+    blurred = ndimage.gaussian_filter(filled, 0.4 * step_mm / field_hz.spacing_mm, mode="nearest")
+    return (
+        ndimage.affine_transform(blurred, mapping, output_shape=shape, order=1, mode="nearest"),
+        ndimage.affine_transform(known.astype(np.float32), mapping, output_shape=shape, order=0),
+    )

@@ -1,0 +1,1 @@
+"""The forward model and the priors, on the CPU and on any array module."""

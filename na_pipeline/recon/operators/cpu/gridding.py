@@ -1,0 +1,131 @@
+"""Kaiser-Bessel interpolation from the spectra of the basis images to samples, and its adjoint."""
+
+import numpy as np
+
+from na_pipeline.recon.operators.band import WIDTH, Band, kaiser_bessel
+from na_pipeline.recon.operators.cpu.simd import (
+    LANES,
+    kernel,
+    load,
+    load_some,
+    splat,
+    store,
+    store_some,
+    times_i,
+    total,
+)
+from na_pipeline.recon.threads import over_range, parallel
+
+Array = np.ndarray
+SLAB = WIDTH - 1  # planes; samples in every other slab never reach the same grid point
+KERNEL_STEPS = 8192
+
+
+@kernel
+def _interpolate(
+    start: int, stop: int, grid: Array, strides: Array, corners: Array, taps: Array,
+    nodes: Array, temporal: Array, out: Array,
+) -> None:  # fmt: skip
+    """Set ``out`` (echoes, samples). ``temporal`` is (nodes, echoes, padded), conjugated."""
+    plane, row, width = strides[0], strides[1], strides[2]
+    n_echoes, padded = temporal.shape[1], temporal.shape[2]
+    run = WIDTH * width
+    line, values = np.zeros(run + 2 * LANES, np.float32), np.zeros(padded, np.float32)
+    for i in range(start, stop):
+        corner = corners[i] * width
+        # The taps along the last axis, of all basis images, are one run in memory.
+        for lane in range(0, run, LANES):
+            over_x = splat(0)
+            for x in range(WIDTH):
+                over_y = splat(0)
+                for y in range(WIDTH):
+                    tap = load_some(grid, corner + x * plane + y * row + lane, run - lane)
+                    over_y = over_y + splat(taps[i, 1, y]) * tap
+                over_x = over_x + splat(taps[i, 0, x]) * over_y
+            store(line, lane, over_x)
+        for lane in range(0, padded, LANES):
+            over_z = splat(0)
+            for z in range(WIDTH):
+                over_z = over_z + splat(taps[i, 2, z]) * load(line, z * width + lane)
+            store(values, lane, over_z)
+        for echo in range(n_echoes):
+            real = imag = splat(0)
+            for lane in range(0, padded, LANES):
+                b = load(temporal, (nodes[i] * n_echoes + echo) * padded + lane)
+                real, imag = real + b * load(values, lane), imag + times_i(b) * load(values, lane)
+            out[echo, i] = complex(total(real), total(imag))
+
+
+@kernel
+def _spread(
+    start: int, stop: int, grid: Array, strides: Array, corners: Array, taps: Array,
+    nodes: Array, temporal: Array, samples: Array,
+) -> None:  # fmt: skip
+    """Add the adjoint of ``_interpolate`` to the grid."""
+    plane, row, width = strides[0], strides[1], strides[2]
+    n_echoes, padded = temporal.shape[1], temporal.shape[2]
+    run = WIDTH * width
+    line = np.zeros(run + 2 * LANES, np.float32)
+    for i in range(start, stop):
+        for lane in range(0, padded, LANES):
+            values = splat(0)
+            for echo in range(n_echoes):
+                b = load(temporal, (nodes[i] * n_echoes + echo) * padded + lane)
+                sample = samples[echo, i]
+                values = values + splat(sample.real) * b + splat(sample.imag) * times_i(b)
+            for z in range(WIDTH):
+                store_some(line, z * width + lane, width - lane, splat(taps[i, 2, z]) * values)
+        corner = corners[i] * width
+        for lane in range(0, run, LANES):
+            along_z = load(line, lane)
+            for x in range(WIDTH):
+                along_x = splat(taps[i, 0, x]) * along_z
+                for y in range(WIDTH):
+                    at = corner + x * plane + y * row + lane
+                    added = load_some(grid, at, run - lane) + splat(taps[i, 1, y]) * along_x
+                    store_some(grid, at, run - lane, added)
+
+
+class Gridding:
+    """Interpolation at fixed samples.
+
+    Attributes
+    ----------
+    order
+        Samples are taken and returned in this order, which follows the grid through memory.
+    """
+
+    def __init__(self, band: Band, k: Array, nodes: Array) -> None:
+        position = band.coordinates(k) - np.float32(WIDTH / 2 - 1)
+        first = np.floor(position).astype(np.int32)
+        self._shape = band.shape
+        slab = first[:, 0] // SLAB
+        key = (slab * band.shape[1] + first[:, 1]) * band.shape[2] + first[:, 2]
+        self.order = np.argsort(key, kind="stable")
+        self._slabs = np.searchsorted(slab[self.order], np.arange(slab.max() + 2))
+        self._corners = np.ravel_multi_index(tuple(first[self.order].T), band.shape)
+        offsets = np.linspace(0, 1, KERNEL_STEPS + 1)[:, None] + WIDTH / 2 - 1
+        table = kaiser_bessel(np.arange(WIDTH) - offsets).astype(np.float32)
+        steps = np.rint((position - first)[self.order] * KERNEL_STEPS).astype(np.int32)
+        self._taps = table.take(steps, axis=0)
+        self._nodes = nodes[self.order].astype(np.int32)
+
+    def interpolate(self, spectra: Array, temporal: Array, out: Array) -> None:
+        """Set ``out`` (echoes, samples), given ``temporal`` as (nodes, echoes, rank)."""
+        over_range(_interpolate, len(self.order), *self._operands(spectra, temporal), out)
+
+    def spread(self, samples: Array, temporal: Array, spectra: Array) -> None:
+        """Add the adjoint of ``interpolate`` to ``spectra``."""
+        operands = self._operands(spectra, temporal)
+        spans = list(zip(self._slabs[:-1].tolist(), self._slabs[1:].tolist(), strict=True))
+        for parity in (0, 1):
+            largest_first = sorted(spans[parity::2], key=lambda span: span[0] - span[1])
+            parallel(lambda span: _spread(*span, *operands, samples), largest_first)
+
+    def _operands(self, spectra: Array, temporal: Array) -> tuple[Array, ...]:
+        width = 2 * temporal.shape[-1]
+        padded = np.zeros((*temporal.shape[:2], width + -width % LANES), np.float32)
+        padded[..., :width] = np.ascontiguousarray(temporal.conj(), np.complex64).view(np.float32)
+        strides = width * np.array([self._shape[1] * self._shape[2], self._shape[2], 1])
+        grid = spectra.reshape(-1).view(np.float32)
+        return grid, strides, self._corners, self._taps, self._nodes, padded

@@ -1,0 +1,1 @@
+"""From k-space or images to the problem that the solvers take."""

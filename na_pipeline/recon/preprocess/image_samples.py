@@ -1,0 +1,211 @@
+"""The encoding of a scanner's image: its spectrum, as samples that the solvers take like any other.
+
+The samples are the Cartesian points inside the band, with the filter undone and each weighted by
+its signal-to-noise ratio. They are laid out as centre-out readouts, so that each has its time.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+from na_pipeline.acquisition import Geometry, ImageSeries
+from na_pipeline.recon.fields import resize, smooth, support
+from na_pipeline.recon.preprocess import image_band
+from na_pipeline.recon.preprocess.image_band import ImageBand
+from na_pipeline.recon.preprocess.motion import MOTION_K, SIGNIFICANCE, SMALLEST_MM, estimate_pose
+from na_pipeline.recon.preprocess.noise_floor import Floor, measure_floor, without_floor
+from na_pipeline.recon.problem import Problem, Samples
+from na_pipeline.recon.sizing import image_grid_shape
+from na_pipeline.recon.weights import typical_value
+from na_pipeline.settings import ReconSettings
+
+USUAL_READOUT_MS = 18.0  # published protocols have 5 to 40
+# Taking the magnitude spreads about this share of the noise over all of k-space, so where the
+# filter is lower than this it cannot be undone.
+SPREAD_NOISE = 0.1
+TYPICAL_VALUE = 1.0  # about what the paper's scaling makes of a head
+NODES = 128
+_ASSUMED_SNR = 20.0
+
+
+def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
+    """Estimate what the images do not say about their k-space, and encode them."""
+    size = series.images.shape[1:]
+    spacing_mm = np.linalg.norm(series.affine[:3, :3], axis=0)
+    fov_mm, magnitudes = spacing_mm * size, np.abs(series.images)
+    floors = [measure_floor(image, series.noise) for image in magnitudes]
+    if np.iscomplexobj(series.images):
+        real = np.stack([_along_phase(image) for image in series.images])
+    else:
+        real = np.stack([without_floor(*pair) for pair in zip(magnitudes, floors, strict=True)])
+    band, details = _find_band(series, real[0], floors[0], fov_mm)
+    shape = image_grid_shape(size, details["AcquiredMatrix"], tuple(fov_mm), settings.matrix)
+    gain = np.float32(TYPICAL_VALUE / typical_value(real[0]))
+
+    # Later echoes hold less signal that could fold into the air and pass for noise.
+    sigmas = [floor.sigma * float(gain) for floor in floors if floor]
+    sigma = min(sigmas, default=TYPICAL_VALUE / _ASSUMED_SNR)
+    readout_ms = series.readout_ms or USUAL_READOUT_MS
+    echoes, noise = _encode(real * gain, sigma, band, shape, series.echo_times_ms, readout_ms)
+    if settings.motion_correction != "off" and len(echoes) > 1:
+        echoes = _unmoved(echoes, real, tuple(fov_mm), details)
+    details |= {"Matrix": list(shape), "ReadoutMs": readout_ms}
+    if sigmas:
+        details["ImageSNR"] = round(float(TYPICAL_VALUE / sigma), 1)
+    _describe(details, series, floors[0])
+    centre_mm = series.affine[:3] @ [*(np.array(size) // 2), 1]
+    return Problem(
+        echoes=tuple(echoes),
+        shape=shape,
+        fov_mm=tuple(fov_mm.tolist()),
+        geometry=Geometry(series.affine[:3, :3] / spacing_mm, centre_mm),
+        scale=float(gain),
+        noise=noise,
+        repetition_time_ms=series.repetition_time_ms,
+        flip_angle_deg=series.flip_angle_deg,
+        details=details,
+        warnings=series.warnings + (() if sigmas else (_NO_NOISE,)),
+        scanner_images=_on_grid(magnitudes * gain, shape),
+        floorless_images=_on_grid(real * gain, shape),
+        readout_assumed=series.readout_ms is None,
+    )
+
+
+def _along_phase(image: np.ndarray) -> np.ndarray:
+    """Return the part of a complex image that is in phase with the head around it."""
+    phase = np.angle(smooth(image * support(image[None])))
+    return (image * np.exp(-1j * phase)).real.astype(np.float32)
+
+
+def _find_band(
+    series: ImageSeries, real: np.ndarray, floor: Floor | None, fov_mm: np.ndarray
+) -> tuple[ImageBand, dict[str, Any]]:
+    band, measured = image_band.find_band(
+        real, np.abs(series.images[0]), floor, fov_mm, series.resolution_mm, series.window
+    )
+    resolution_mm = float((fov_mm / band.k_max).min() / 2)
+    return band, {
+        "Input": "image",
+        "AcquiredMatrix": 2 * round(fov_mm.max() / resolution_mm / 2),
+        "ResolutionMm": round(resolution_mm, 2),
+        "Window": band.window,
+        "NoiseChannels": round(floor.channels, 1) if floor else 1.0,
+        "Assumed": [] if measured else ["a Hamming filter on k-space"],
+    }
+
+
+def _encode(
+    images: np.ndarray,
+    sigma: float,
+    band: ImageBand,
+    shape: tuple[int, ...],
+    echo_times_ms: tuple[float, ...],
+    readout_ms: float,
+) -> tuple[list[Samples], float]:
+    """Return the echoes' samples for an operator of norm 1, and the size of their noise."""
+    size = images.shape[1:]
+    whole = band.radius(size)
+    k = np.stack(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in size), indexing="ij"), axis=-1)
+    held = (np.abs(k) < np.minimum(size, shape) / 2).all(axis=-1)
+    points = np.flatnonzero(held & (band.filter(whole) >= SPREAD_NOISE))
+    table, shares = _as_readouts(image_band.readout_share(whole.flat[points]))
+    used, points = table >= 0, points[table]
+    radius, n_voxels = whole.flat[points], np.prod(shape)
+
+    window, density = band.filter(radius), band.density(radius)
+    precision = np.sqrt(density / density.max()) * window / np.hypot(window, SPREAD_NOISE) * used
+    weights = (precision / np.sqrt(n_voxels)).astype(np.float32)
+    factors = weights * n_voxels / np.prod(size) / window
+    noise = sigma * np.sqrt(n_voxels / band.noise_power(whole).sum() / density.max())
+    trajectory = (k.reshape(-1, 3)[points] * used[..., None]).astype(np.float32)
+    uniform, volumes = np.ones((1, *shape), np.complex64), (weights > 0).astype(np.float32)
+    return [
+        Samples(
+            data=(fft.fftn(fft.ifftshift(image)).flat[points] * factors)[None].astype(np.complex64),
+            trajectory=trajectory,
+            times_ms=echo_time_ms + readout_ms * shares,
+            weights=weights,
+            density=volumes,
+            maps=uniform,
+            echo_time_ms=echo_time_ms,
+        )
+        for image, echo_time_ms in zip(images, echo_times_ms, strict=True)
+    ], float(noise)
+
+
+def _as_readouts(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort points by their time into a (readouts, nodes) table, with -1 in the cells left over.
+
+    Also returns each node's time. Early nodes, where decay is fastest, span the least of it.
+    """
+    order = np.argsort(shares, kind="stable")
+    height = -(-len(order) // NODES)
+    steps = np.flatnonzero(np.diff(np.ceil(np.sqrt(shares[order]) * NODES / 2))) + 1
+    columns = [
+        part
+        for run in np.split(order, steps)
+        for part in np.array_split(run, -(-len(run) // height))
+    ]
+    table = np.full((height, len(columns)), -1)
+    for node, column in enumerate(columns):
+        table[: len(column), node] = column
+    return table, np.array([shares[column].mean() for column in columns], float)
+
+
+def _unmoved(
+    echoes: list[Samples], images: np.ndarray, fov_mm: tuple[float, ...], details: dict[str, Any]
+) -> list[Samples]:
+    """Return the echoes in the pose of the first."""
+    small = (round(10 / 3 * MOTION_K),) * 3
+    blur = np.array(images.shape[1:]) / (4 * MOTION_K)
+    first, *later = (resize(ndimage.gaussian_filter(image, blur), small) for image in images)
+    result, largest_mm = echoes[:1], 0.0
+    for echo, image in zip(echoes[1:], later, strict=True):
+        pose, error_mm = estimate_pose(first, image, fov_mm)
+        distance_mm = pose.distance_mm(pose.still())
+        if distance_mm > max(SIGNIFICANCE * error_mm, SMALLEST_MM):
+            data, trajectory = pose.undo(echo.data, echo.trajectory, fov_mm)
+            echo = replace(echo, data=data, trajectory=trajectory)
+            largest_mm = max(largest_mm, distance_mm)
+        result.append(echo)
+    details |= {"MotionMm": round(largest_mm, 2), "MotionCorrected": largest_mm > 0}
+    return result
+
+
+def _on_grid(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Interpolate by zero-filling, which on a grid twice as fine keeps every voxel's value."""
+    for axis, new in enumerate(shape, 1):
+        if new != images.shape[axis]:
+            centred = signal.resample(fft.ifftshift(images, axis), new, axis=axis)
+            images = fft.fftshift(centred, axis)
+    return np.maximum(images, 0).astype(np.float32)
+
+
+_NO_NOISE = (
+    "The image shows no noise around the head; it may have been masked. Its noise floor could not "
+    "be removed, which raises low values. Give the unmasked image, or NoiseStandardDeviation in "
+    "its sidecar."
+)
+
+
+def _describe(details: dict[str, Any], series: ImageSeries, floor: Floor | None) -> None:
+    assumed = details["Assumed"]
+    assumed.append("density-adapted centre-out sampling without off-resonance")
+    if series.readout_ms is None:
+        assumed.append(f"a readout of {USUAL_READOUT_MS:g} ms for the maps")
+    if floor is None:
+        assumed.append(f"a signal-to-noise ratio of {_ASSUMED_SNR:g}")
+    kind = "complex" if np.iscomplexobj(series.images) else "magnitude"
+    details["Methods"] = [
+        f"The input was the scanner's {kind} images, not raw data. They were modelled as k-space "
+        f"of {details['ResolutionMm']:.1f} mm nominal resolution under a raised-cosine filter "
+        f"(pedestal parameter {details['Window']:.2f}), assuming {', '.join(assumed)}."
+    ]
+    if floor and kind == "magnitude":
+        details["Methods"].append("The noise floor was measured around the head and removed.")
+    if details.get("MotionCorrected"):
+        details["Methods"].append(
+            f"Rigid head motion of {details['MotionMm']:.1f} mm between the echoes was undone."
+        )

@@ -1,0 +1,193 @@
+"""From an acquisition to the problem that all three methods solve."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from na_pipeline.acquisition import Acquisition, ImageSeries
+from na_pipeline.recon.b0.field_map import choose_field
+from na_pipeline.recon.fields import quick_images, resize, support, within
+from na_pipeline.recon.operators.backend import Backend, choose_backend
+from na_pipeline.recon.operators.decay import decay_basis
+from na_pipeline.recon.operators.density import largest_eigenvalue
+from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.preprocess.assembly import Stay, assemble, find_stays, fit_to_grid
+from na_pipeline.recon.preprocess.combining import Cleaned, clean
+from na_pipeline.recon.preprocess.image_samples import prepare_images
+from na_pipeline.recon.preprocess.motion import LARGEST_MM
+from na_pipeline.recon.preprocess.phases import with_maps
+from na_pipeline.recon.problem import Problem, Samples
+from na_pipeline.recon.sizing import acquired_matrix, grid_shape
+from na_pipeline.recon.solvers.steps import measure_band_norm
+from na_pipeline.recon.threads import use_threads
+from na_pipeline.settings import ReconSettings
+from na_pipeline.volume import Volume
+
+# The paper's weights assume this magnitude at k = 0 of the first echo, and an operator of norm 1.
+CENTRE = 2.0
+LARGE_MOTION_MM = 5.0
+
+
+def prepare(
+    acquisition: Acquisition | ImageSeries,
+    settings: ReconSettings,
+    *,
+    field_map_hz: Volume | None = None,
+    threads: int | None = None,
+) -> Problem:
+    """Compress, screen and scale the k-space, and estimate motion, field and maps.
+
+    ``field_map_hz`` is the off-resonance at the sodium frequency in the scanner's coordinates;
+    without it, or if they contradict it, the field is estimated from the first two echoes.
+    """
+    acquisition.check()
+    if isinstance(acquisition, ImageSeries):
+        with use_threads(threads):
+            return prepare_images(acquisition, settings)
+    backend, fov_mm = choose_backend(settings), acquisition.fov_mm
+    matrix = max(acquired_matrix(echo.trajectory, fov_mm) for echo in acquisition.echoes)
+    shape = grid_shape(matrix, fov_mm, settings.matrix)
+    with use_threads(threads):
+        cleaned = clean(acquisition.echoes, compress=settings.solver == "fast")
+        details = {"AcquiredMatrix": matrix, "Matrix": list(shape), **cleaned.details}
+        warnings = [*acquisition.warnings, *cleaned.warnings]
+        if max(shape) < matrix:
+            warnings.append(
+                f"The grid of {max(shape)} is coarser than the acquired matrix of {matrix}, so "
+                "the outer k-space was left out."
+            )
+        echoes, norm = _unmoved(cleaned, shape, fov_mm, settings, backend, details, warnings)
+        images = [quick_images(echo, backend) for echo in echoes]
+        mode = settings.b0_correction
+        choice = choose_field(mode, field_map_hz, acquisition, echoes, images, backend)
+        field = choice.hz
+        details |= choice.details
+        warnings += choice.warnings
+        if field is not None:
+            images = [quick_images(echo, backend, field) for echo in echoes]
+        echoes = _with_band_norms(with_maps(echoes, images, field), field, backend)
+
+    gain = CENTRE / _centre(echoes[0], norm, images[0])
+    inside = support(images[0])
+    _describe_model(details, field, inside, choice.from_map)
+    if cleaned.noise is not None:
+        details["CentreSNR"] = round(CENTRE / (gain * cleaned.noise), 1)
+    return Problem(
+        echoes=tuple(replace(echo, data=echo.data * np.float32(gain)) for echo in echoes),
+        shape=shape,
+        fov_mm=fov_mm,
+        geometry=acquisition.geometry,
+        scale=cleaned.gain * gain * norm,
+        noise=None if cleaned.noise is None else gain * cleaned.noise,
+        off_resonance_hz=None if field is None else resize(field, shape).astype(np.float32),
+        support=None if field is None else np.clip(resize(inside, shape), 0, 1).astype(np.float32),
+        repetition_time_ms=acquisition.repetition_time_ms,
+        flip_angle_deg=acquisition.flip_angle_deg,
+        details=details,
+        warnings=tuple(warnings),
+    )
+
+
+def _unmoved(
+    cleaned: Cleaned,
+    shape: tuple[int, ...],
+    fov_mm: tuple[float, ...],
+    settings: ReconSettings,
+    backend: Backend,
+    details: dict[str, Any],
+    warnings: list[str],
+) -> tuple[list[Samples], float]:
+    """Return the echoes in one pose, and the norm by which their weights were divided."""
+    uniform = np.ones((1, *shape), np.complex64)
+    stays = [[Stay(tuple(range(len(echo.valid))))] for echo in cleaned.echoes]
+    first = assemble(cleaned.echoes[0], stays[0], fov_mm, uniform)
+    norm = _operator_norm(first, backend)
+    if settings.motion_correction != "off" and sum(len(e.valid) for e in cleaned.echoes) > 1:
+        stays, largest, failed = find_stays(cleaned.echoes, fov_mm, uniform, 1 / norm, backend)
+        details["MotionMm"] = round(largest, 2)
+        details["FailedMotionFits"] = failed
+        details["MotionCorrected"] = any(stay.pose for echo in stays for stay in echo)
+        if details["MotionCorrected"]:
+            details.setdefault("Methods", []).append(
+                f"Rigid head motion of up to {largest:.1f} mm between echoes or averages was "
+                "estimated from low-resolution images and undone in k-space."
+            )
+        if failed:
+            warnings.append(
+                f"The head could not be matched in {failed} of the later echoes or averages, so "
+                "their motion is unknown and was not corrected. They may be too noisy, or the head "
+                f"moved by over {LARGEST_MM:.0f} mm. Compare CR of the echoes before using AGRdm."
+            )
+        if largest > LARGE_MOTION_MM:
+            warnings.append(
+                f"The head moved by {largest:.1f} mm between echoes or averages. That was "
+                "corrected, but motion during a scan is likely too, and is not."
+            )
+    assembled = [
+        assemble(echo, own, fov_mm, uniform)
+        for echo, own in zip(cleaned.echoes, stays, strict=True)
+    ]
+    fitted = fit_to_grid(assembled, backend)
+    return [replace(e, weights=(e.weights / norm).astype(np.float32)) for e in fitted], norm
+
+
+def _with_band_norms(
+    echoes: Sequence[Samples], field_hz: np.ndarray | None, backend: Backend
+) -> list[Samples]:
+    """Measure each distinct sampling pattern, on a grid no finer than its k-space needs."""
+    norms = {}
+    for echo in echoes:
+        if id(echo.density) not in norms:
+            reach = np.abs(echo.trajectory).max(axis=(0, 1))
+            shape = tuple(np.minimum(2 * reach + 4, echo.maps.shape[1:]).astype(int).tolist())
+            coarse = replace(echo, maps=np.ones((1, *shape), np.complex64))
+            field = None if field_hz is None else resize(field_hz, shape)
+            basis = decay_basis([echo.times_ms], None, field)
+            norms[id(echo.density)] = measure_band_norm(Encoding([coarse], basis, backend))
+    return [replace(echo, band_norm=norms[id(echo.density)]) for echo in echoes]
+
+
+def _operator_norm(echo: Samples, backend: Backend) -> float:
+    """Return the norm without decay. The centre of k-space decides it, so a small grid will do."""
+    small = np.ones((1, 24, 24, 24), np.complex64)
+    centre = replace(within(echo, np.abs(echo.trajectory).max(axis=-1) <= 6), maps=small)
+    encoding = Encoding([centre], decay_basis([centre.times_ms]), backend)
+    largest = largest_eigenvalue(encoding, 1.0, small[0], 8)
+    return float(np.sqrt(largest * echo.maps[0].size / small.size))
+
+
+def _centre(echo: Samples, norm: float, images: np.ndarray) -> float:
+    """Return the size of the first echo's data at k = 0."""
+    weights = echo.weights[:, 0] * norm
+    used = weights > 0
+    mean = (echo.data[:, used, 0] * weights[used]).sum(axis=1) / (weights[used] ** 2).sum()
+    # The channels of an array cancel in part over the object, as one uniform coil would not.
+    inside = images * support(images)
+    uniform = np.linalg.norm(inside, axis=0).sum() / np.linalg.norm(inside.sum(axis=(1, 2, 3)))
+    size = np.linalg.norm(mean) * (uniform if len(images) > 1 else 1)
+    return float(size)
+
+
+def _describe_model(
+    details: dict[str, Any],
+    field: np.ndarray | None,
+    inside: np.ndarray,
+    given: bool,
+) -> None:
+    details["OffResonanceCorrected"] = field is not None
+    if field is not None:
+        spread = float(np.sqrt(np.average(field**2, weights=inside)))
+        details["OffResonanceRmsHz"] = round(spread, 1)
+        details["OffResonanceSource"] = "field map" if given else "echoes"
+        source = "a measured field map" if given else "the phase difference between the echoes"
+        details.setdefault("Methods", []).append(
+            f"Off-resonance during the readout ({spread:.0f} Hz root mean square), taken from "
+            f"{source}, was included in the signal model."
+        )
+    if details["Coils"] > 1:
+        details.setdefault("Methods", []).append(
+            f"The {details['Coils']} receive channels were reduced to {details['VirtualCoils']} "
+            "virtual coils, whose sensitivities were estimated from the centre of k-space."
+        )

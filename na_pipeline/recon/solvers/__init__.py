@@ -1,0 +1,1 @@
+"""Conjugate gradients, the primal-dual solver, and the paper's literal algorithm."""

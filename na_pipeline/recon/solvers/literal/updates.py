@@ -1,0 +1,154 @@
+"""The two updates of Algorithm 1: plain PDHG on the image, projected gradients on the ratio."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sigpy
+
+from na_pipeline.recon.operators.decay import MIN_RATIO
+from na_pipeline.recon.solvers.literal.model import BinnedModel, Decay, ProjectedGradient, power_law
+
+RATIO_STEP = 0.3
+# The paper gives no PDHG steps. Duals are as small as the weights and images are near 1, so the
+# dual step is the short one; the primal step is then the longest that is stable.
+DUAL_STEP = 0.03
+POWER_STEPS = 6
+ROUNDING = 1e-5  # of a cost computed from float32 samples
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePenalty:
+    """``beta * dTV(u)`` or ``beta / 2 * |grad u|^2``, plus ``pull / 2 * |u - start|^2``."""
+
+    slope: ProjectedGradient
+    beta: float
+    quadratic: bool = False
+    pull: float = 0.0
+
+
+class ImageUpdate:
+    """SigPy's PDHG on the stacked operator (A, P grad). Its duals carry over between calls."""
+
+    def __init__(self, model: BinnedModel, penalty: ImagePenalty, start: np.ndarray) -> None:
+        xp = model.xp
+        self._model, self._penalty, self._split = model, penalty, len(model.data)
+        self._anchor = xp.array(start, np.complex64, order="C")
+        self.image = self._anchor.copy()
+        self._dual = xp.zeros(self._split + 3 * start.size, np.complex64)
+        # The gradient's norm is 1 at most, and decay only lowers that of A.
+        self._primal_step = 1 / (DUAL_STEP * (1.05 * _squared_norm(model) + 1))
+
+    def run(self, decay: Decay | None, count: int) -> Iterator[float]:
+        """Take ``count`` steps, and yield the cost at which each began."""
+        model, slope, xp = self._model, self._penalty.slope, self._model.xp
+        mapped = None
+
+        def stacked(ahead: Any) -> Any:
+            nonlocal mapped
+            both = xp.concatenate([model.forward(ahead, decay), slope(ahead).reshape(-1)])
+            # PDHG maps 2 u - previous u, from which the map of u follows without another NUFFT.
+            mapped = both if mapped is None else (both + mapped) * 0.5
+            return both
+
+        def stacked_adjoint(dual: Any) -> Any:
+            field = dual[self._split :].reshape(3, *model.shape)
+            return model.adjoint(dual[: self._split], decay) + slope.adjoint(field)
+
+        pdhg = sigpy.alg.PrimalDualHybridGradient(
+            self._dual_prox, self._primal_prox, stacked, stacked_adjoint,
+            self.image, self._dual, self._primal_step, DUAL_STEP, max_iter=count,
+        )  # fmt: skip
+        for _ in range(count):
+            strayed = self._strayed()
+            pdhg.update()
+            assert mapped is not None
+            misfit = _half_square(mapped[: self._split] - model.data)
+            yield misfit + self._roughness(mapped[self._split :]) + strayed
+
+    def penalty(self) -> float:
+        """Return the image's share of the cost."""
+        return self._roughness(self._penalty.slope(self.image)) + self._strayed()
+
+    def _roughness(self, field: Any) -> float:
+        if self._penalty.quadratic:
+            return self._penalty.beta * _half_square(field)
+        return self._penalty.beta * float(abs(field).sum(dtype=np.float64))
+
+    def _strayed(self) -> float:
+        return self._penalty.pull * _half_square(self.image - self._anchor)
+
+    def _dual_prox(self, step: float, dual: Any) -> Any:
+        xp, beta = self._model.xp, self._penalty.beta
+        samples, field = dual[: self._split], dual[self._split :]
+        shrink = 1 + step / beta if self._penalty.quadratic else xp.maximum(abs(field) / beta, 1)
+        return xp.concatenate([(samples - step * self._model.data) / (1 + step), field / shrink])
+
+    def _primal_prox(self, step: float, image: Any) -> Any:
+        pull = step * self._penalty.pull
+        return (image + pull * self._anchor) / (1 + pull)
+
+
+class RatioUpdate:
+    """Projected gradient descent on the data term plus ``beta / 2 * |P grad r|^2``."""
+
+    def __init__(
+        self, model: BinnedModel, slope: ProjectedGradient, beta: float,
+        start: np.ndarray, spacing_ms: float,
+    ) -> None:  # fmt: skip
+        self._model, self._slope, self._beta, self._spacing_ms = model, slope, beta, spacing_ms
+        self.ratio = model.xp.array(start, np.float32, order="C")
+
+    @property
+    def decay(self) -> Decay:
+        """The decay at the current ratio."""
+        return power_law(self.ratio, self._spacing_ms)
+
+    def run(self, image: Any, count: int) -> Iterator[float]:
+        """Take ``count`` steps, and yield the cost after each.
+
+        The paper's step suits images as bright as its own, and curvature grows with |u|^2. A step
+        that raises the cost is therefore undone, and the rest of the round takes half the length.
+        """
+        step = RATIO_STEP
+        cost, gradient = self.cost_and_gradient(image, self.ratio)
+        for _ in range(count):
+            trial = self._model.xp.clip(self.ratio - step * gradient, MIN_RATIO, 1)
+            there = self.cost_and_gradient(image, trial)
+            if there[0] <= cost * (1 + ROUNDING):
+                self.ratio, (cost, gradient) = trial, there
+            else:
+                step /= 2
+            yield cost
+
+    def penalty(self) -> float:
+        """Return the ratio's share of the cost."""
+        return self._beta * _half_square(self._slope(self.ratio))
+
+    def cost_and_gradient(self, image: Any, ratio: Any) -> tuple[float, Any]:
+        """Return the terms of the cost that depend on the ratio, and their gradient."""
+        decay, field = power_law(ratio, self._spacing_ms), self._slope(ratio)
+        residual = self._model.forward(image, decay) - self._model.data
+        # The derivative of r^t is t r^t / r, and the adjoint holds r^t already. The paper prints
+        # r^(t - 1) before that same adjoint, which counts the decay twice.
+        timed = sum(
+            part * (time_ms / self._spacing_ms)
+            for time_ms, part in self._model.adjoint_by_bin(residual, decay)
+        )
+        gradient = (image.conj() * timed).real / ratio + self._beta * self._slope.adjoint(field)
+        return _half_square(residual) + self._beta * _half_square(field), gradient
+
+
+def _squared_norm(model: BinnedModel) -> float:
+    """Power iteration, from the image that the densely sampled centre of k-space favours."""
+    image = model.adjoint(model.data)
+    size = (2 * _half_square(image)) ** 0.5
+    for _ in range(POWER_STEPS):
+        image = model.adjoint(model.forward(image * (1 / size)))
+        size = (2 * _half_square(image)) ** 0.5
+    return size
+
+
+def _half_square(array: Any) -> float:
+    return float((abs(array) ** 2).sum(dtype=np.float64)) / 2

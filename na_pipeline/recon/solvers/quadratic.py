@@ -1,0 +1,70 @@
+"""Least squares with a quadratic gradient penalty, by preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from na_pipeline.recon.operators.density import inner
+from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.priors import laplacian_spectrum
+
+MAX_STEPS = 60
+
+
+def solve_quadratic(
+    encoding: Encoding,
+    data: Any,
+    beta: float,
+    tolerance: float,
+    report: Callable[[int, float, bool], None] = lambda *_: None,
+) -> tuple[Any, list[float], bool]:
+    """Minimise ``|A u - d|^2 / 2 + beta |grad u|^2 / 2``.
+
+    The unknowns are the image's cosine coefficients: there the penalty is diagonal and the data
+    term nearly so, which makes the preconditioner. Stops when a step changes the image by less
+    than ``tolerance`` of its norm. Returns the image, the costs, and whether it stopped that way.
+    """
+    xp, fft = encoding.backend.xp, encoding.backend.fft
+    penalty = beta * laplacian_spectrum(encoding.shape)
+    inverse = xp.asarray(1 / (penalty + _data_curvature(encoding)))
+    penalty = xp.asarray(penalty)
+
+    def cosines(transform: Any, array: Any) -> Any:
+        pairs = array.view(np.float32).reshape(*array.shape, 2)
+        result = transform(pairs, axes=(0, 1, 2), norm="ortho")
+        return xp.ascontiguousarray(result).view(np.complex64)[..., 0]
+
+    residual = cosines(fft.dctn, encoding.adjoint(data))
+    solution, direction = xp.zeros_like(residual), inverse * residual
+    costs, energy, done = [inner(data, data, xp) / 2], inner(residual, direction, xp), False
+    while not done and len(costs) <= MAX_STEPS and energy > 0:
+        curved = cosines(
+            fft.dctn, encoding.adjoint(encoding.forward(cosines(fft.idctn, direction)))
+        )
+        curved += penalty * direction
+        step = energy / inner(direction, curved, xp)
+        solution += step * direction
+        residual -= step * curved
+        costs.append(costs[-1] - step * energy / 2)
+        change = step**2 * inner(direction, direction, xp) / inner(solution, solution, xp)
+        done = change < tolerance**2
+        report(len(costs) - 1, costs[-1], done or len(costs) > MAX_STEPS)
+        improved = inverse * residual
+        previous, energy = energy, inner(residual, improved, xp)
+        direction *= energy / previous
+        direction += improved
+    return cosines(fft.idctn, solution), costs[1:], done or energy <= 0
+
+
+def _data_curvature(encoding: Encoding) -> np.ndarray:
+    """Return about the diagonal of ``A^H A``: the sampling density at each cosine's frequency."""
+    shape, counts = encoding.shape, np.zeros(np.prod(encoding.shape))
+    for echo in encoding.echoes:
+        # Cosine j has j / 2 cycles per field of view, and stands for both signs of k.
+        cells = (2 * np.abs(echo.trajectory.reshape(-1, 3))).astype(np.int32)
+        index = np.ravel_multi_index(tuple(cells.T), shape, mode="clip")
+        counts += np.bincount(index, echo.weights.ravel() ** 2, len(counts))
+    smooth = gaussian_filter(counts.reshape(shape).astype(np.float32), 0.8, radius=2)
+    return smooth * np.float32(len(counts))

@@ -1,0 +1,140 @@
+"""Step sizes of the primal-dual solver. They set its speed, not what it converges to.
+
+The image takes one large step everywhere. The dual step is the inverse of the data term's
+curvature at each sample, which makes all of k-space converge alike. The ratio's step varies by
+voxel with the signal and with the slope of the decay in r.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from na_pipeline.recon.operators.decay import MIN_RATIO
+from na_pipeline.recon.operators.density import inverse_curvature, largest_eigenvalue
+from na_pipeline.recon.operators.encoding import Encoding
+
+# tau * beta, in units of the image's typical value: how far one step may smooth.
+REACH = 0.6
+# The trade between u and r is the slowest to settle, the more so the more voxels an eye spans.
+JOINT_MATRICES, JOINT_REACHES = (32, 128), (REACH, 1.0)
+TAU_RANGE = (30.0, 1200.0)
+RATIO_STIFFNESS = 1.5
+RATIO_FLOOR = 0.05  # of the typical value squared
+RATIO_SWEEPS = 14
+RATIO_CONDITION = 200.0
+# The iteration is stable while the preconditioned operator's norm stays below 4/3.
+STABLE_NORM = 1.25
+# How much shorter the dual step may become for the sake of its boost, as off-resonance asks.
+BOOST_PRICE = 2.0
+
+
+@dataclass(frozen=True)
+class ImageSteps:
+    """The step ``tau``; its dTV prox takes ``sweeps`` inner steps, ``lag`` times the plain ones."""
+
+    tau: float
+    sweeps: int = 5
+    lag: float = 4.0
+
+
+@dataclass(frozen=True)
+class RatioSteps:
+    """The ratio's step is ``1 / (stiffness * steepness(r, pole) * (|u|^2 + floor))``.
+
+    ``schedule`` holds the step and the momentum of each inner sweep of its prox.
+    """
+
+    stiffness: float
+    floor: float
+    pole: float
+    schedule: tuple[tuple[float, float], ...]
+
+
+def steepness(ratio: Any, pole: float) -> Any:
+    """Return about the largest squared slope in r of ``r ** t`` over the readout.
+
+    That slope is ``1 / (e r ln r)``, until near r = 1 the readout's end cuts it off; ``pole``
+    lies just above 1 to do the same here.
+    """
+    gap = pole - ratio
+    return (np.float32(0.15) / (gap * gap) + np.float32(0.005) / ratio) / ratio
+
+
+def image_steps(beta: float, typical: float, joint_matrix: int | None = None) -> ImageSteps:
+    """Return the steps for a dTV weight and a typical magnitude; AGRdm also gives its matrix."""
+    reach = np.interp(joint_matrix, JOINT_MATRICES, JOINT_REACHES) if joint_matrix else REACH
+    return ImageSteps(float(np.clip(reach * typical / beta, *TAU_RANGE)))
+
+
+def ratio_steps(tau: float, typical: float, longest: float) -> RatioSteps:
+    """Return the steps of r, for readouts that end ``longest`` echo spacings after excitation."""
+    # Chebyshev's iteration, for eigenvalues from 1 / RATIO_CONDITION to 1.
+    middle, half = (1 + 1 / RATIO_CONDITION) / 2, (1 - 1 / RATIO_CONDITION) / 2
+    schedule, rho = [(1 / middle, 0.0)], half / middle
+    for _ in range(RATIO_SWEEPS - 1):
+        previous, rho = rho, 1 / (2 * middle / half - rho)
+        schedule.append((2 * rho / half, rho * previous))
+    pole = 1 + 1 / (np.e * longest)
+    return RatioSteps(RATIO_STIFFNESS / tau, RATIO_FLOOR * typical**2, pole, tuple(schedule))
+
+
+class DualStep:
+    """The prox of the data term's conjugate, ``y -> f + (1 + S)^-1 (y - f)``.
+
+    Where echoes sample the same k, their sum sees the image and their differences see the far
+    weaker effect of r. S then gives the differences a larger step, without which regional means
+    ring for a hundred iterations.
+    """
+
+    def __init__(self, encoding: Encoding, tau: float, jacobians: np.ndarray) -> None:
+        """``jacobians`` is (cases, echoes, unknowns): the scaled derivatives of voxels' signals."""
+        n_echoes = len(encoding.echoes)
+        mean = np.full((n_echoes, n_echoes), 1 / n_echoes)
+
+        def gain(boost: float) -> float:
+            root = mean + np.sqrt(boost) * (np.eye(n_echoes) - mean)
+            return float(np.linalg.norm(root @ jacobians, 2, axis=(1, 2)).max() ** 2)
+
+        choices = (5, 3, 2, 1) if encoding.aligned and n_echoes > 1 else (1,)
+        self._boost = next(boost for boost in choices if gain(boost) <= BOOST_PRICE * gain(1))
+        norm = gain(self._boost) * max(echo.band_norm for echo in encoding.echoes)
+        length = float(STABLE_NORM / (tau * norm))
+        steps = encoding.arrange([inverse_curvature(echo) * length for echo in encoding.echoes])
+        if self._boost == 1:
+            self._keep = 1 / (1 + steps)
+            return
+        # S = boost diag(s) - (boost - 1) / echoes sqrt(s) sqrt(s)^T, inverted by Sherman-Morrison.
+        xp = encoding.backend.xp
+        steps = steps.reshape(len(encoding.echoes[0].maps), n_echoes, -1)[0]
+        boost = xp.where(steps.min(axis=0) > 0, self._boost, 1).astype(np.float32)
+        coupling = (boost - 1) / n_echoes
+        self._keep = 1 / (1 + boost * steps)
+        spare = 1 - coupling * (steps * self._keep).sum(axis=0)
+        self._link = xp.sqrt(steps * coupling / spare) * self._keep
+
+    def __call__(self, dual: Any, residual: Any) -> Any:
+        if self._boost == 1:
+            return residual + self._keep * (dual - residual)
+        gap = (dual - residual).reshape(-1, *self._keep.shape)
+        shared = (self._link * gap).sum(axis=1, keepdims=True)
+        return residual + (self._keep * gap + self._link * shared).reshape(-1)
+
+
+def measure_band_norm(encoding: Encoding) -> float:
+    """Return the norm of one echo's ``A^H W A``, which is above 1 where sampling is uneven."""
+    start = np.random.default_rng(0).standard_normal(encoding.shape, np.float32)
+    weights = encoding.arrange([inverse_curvature(encoding.echoes[0])])
+    return largest_eigenvalue(encoding, weights, start, 8)
+
+
+def voxel_jacobians(
+    encoding: Encoding, spacing_ms: float, steps: RatioSteps, hertz: np.ndarray
+) -> np.ndarray:
+    """Return the derivatives by u and r, in the steps' metric, over times, ratios and fields."""
+    fractions = np.linspace(0, 1, 24) ** 2
+    times = np.stack([e.times_ms[0] + fractions * np.ptp(e.times_ms) for e in encoding.echoes], 1)
+    ratio, t = np.linspace(10 * MIN_RATIO, 1, 46)[:, None, None], times / spacing_ms
+    by_ratio = t * ratio ** (t - 1) / np.sqrt(RATIO_STIFFNESS * steepness(ratio, steps.pole))
+    turn = np.exp(-2j * np.pi * hertz[:, None, None, None] * times / 1e3)
+    return (turn[..., None] * np.stack([ratio**t, by_ratio], axis=-1)).reshape(-1, t.shape[1], 2)
