@@ -17,6 +17,7 @@ from na_pipeline.errors import InputError, NaPipelineError, UsageError
 from na_pipeline.io.scans import read_acquisition
 from na_pipeline.progress import Progress, silent
 from na_pipeline.recon.results import Reconstruction
+from na_pipeline.report.wording import sentences, word
 from na_pipeline.settings import ReconSettings
 from na_pipeline.volume import Volume
 
@@ -121,7 +122,7 @@ def reconstruct(
         )
         affine, placing, prior = alignment.affine, alignment.warnings, alignment.prior.data
         if alignment.failed:
-            raise NaPipelineError(alignment.warnings[0])
+            raise NaPipelineError(word(alignment.warnings[0]))
         if methods != ["CR"]:
             made["AGR"] = recon.guided(problem, made["CR"], prior, settings, **run)
         if "AGRdm" in methods:
@@ -134,7 +135,7 @@ def reconstruct(
         alignment,
         problem.off_resonance_hz,
         problem.details,
-        tuple(warnings),
+        sentences(warnings),
     )
 
 

@@ -18,6 +18,7 @@ from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.io import tables
 from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
+from na_pipeline.report.wording import sentences
 from na_pipeline.settings import RECONSTRUCTIONS, SCANNER, ReconSettings
 from na_pipeline.volume import Volume
 
@@ -154,7 +155,7 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     content: dict[str, Any] = {
         "Fingerprint": results.fingerprint,
         "Units": results.calibration.units,
-        "Warnings": list(dict.fromkeys(warnings)),
+        "Warnings": list(sentences(warnings)),
         "Inputs": inputs,
         "Settings": {name.title().replace("_", ""): value for name, value in settings.items()},
         "Acquisition": {

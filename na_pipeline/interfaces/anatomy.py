@@ -7,6 +7,7 @@ from nipype.interfaces.base import File, traits
 from na_pipeline.errors import NaPipelineError
 from na_pipeline.interfaces.base import Step, StepInputs, load, save
 from na_pipeline.interfaces.quantify import load_affine
+from na_pipeline.report.wording import word
 
 #: Where `Register` leaves a failed alignment in its folder, for the report to show.
 REJECTED_ALIGNMENT = "rejected.pickle"
@@ -76,7 +77,7 @@ class Register(Step):
         )
         if alignment.failed:
             save(Path.cwd() / REJECTED_ALIGNMENT, alignment)
-            raise NaPipelineError(alignment.warnings[0])
+            raise NaPipelineError(word(alignment.warnings[0]))
         return alignment
 
 

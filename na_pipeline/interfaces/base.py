@@ -81,7 +81,7 @@ class Step(SimpleInterface):
         """Do the work."""
         raise NotImplementedError
 
-    def still_holds(self, product: Path) -> bool:
+    def still_holds(self, folder: Path) -> bool:
         """Tell whether what the step wrote outside the work folder is still as it left it."""
         return True
 

@@ -9,7 +9,7 @@ from nipype.interfaces.base import File, traits
 
 from na_pipeline.errors import InputError
 from na_pipeline.interfaces.anatomy import REJECTED_ALIGNMENT
-from na_pipeline.interfaces.base import Step, StepInputs, load
+from na_pipeline.interfaces.base import PRODUCT, Step, StepInputs, load
 from na_pipeline.interfaces.folders import StepFolder
 from na_pipeline.interfaces.quantify import MapInputs, load_affine, load_reconstructions
 from na_pipeline.quantify.decay_settings import DecaySettings
@@ -73,10 +73,10 @@ class WriteScan(Step):
         write_scan(inputs.output_dir, inputs.scan, results)
         return results.fingerprint
 
-    def still_holds(self, product: Path) -> bool:
+    def still_holds(self, folder: Path) -> bool:
         from na_pipeline.bids.derivatives import is_current
 
-        return is_current(self.inputs.output_dir, self.inputs.scan, load(product))
+        return is_current(self.inputs.output_dir, self.inputs.scan, load(folder / PRODUCT))
 
 
 @dataclass(frozen=True)
@@ -123,8 +123,8 @@ class ReportSubject(Step):
         report = write_subject_report(self.inputs.output_dir, self.inputs.subject)
         return state, report, _stamp(report)
 
-    def still_holds(self, product: Path) -> bool:
-        state, report, stamp = load(product)
+    def still_holds(self, folder: Path) -> bool:
+        state, report, stamp = load(folder / PRODUCT)
         return (state, stamp) == (self._state(), _stamp(report))
 
     def _state(self) -> object:

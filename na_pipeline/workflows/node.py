@@ -96,7 +96,7 @@ class StepNode(Node):
                 and all(Path(path).exists() for path in self.result.outputs.get().values())
                 and (
                     not isinstance(self.interface, Step)
-                    or self.interface.still_holds(self.folder.product)
+                    or self.interface.still_holds(self.folder.path)
                 )
             )
         except Exception:  # whatever a killed or concurrent job left behind is simply redone

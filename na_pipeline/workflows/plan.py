@@ -14,6 +14,7 @@ from na_pipeline.io import scans as rawdata
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import Reference
+from na_pipeline.report.wording import sentences
 from na_pipeline.settings import METHODS, ReconSettings
 from na_pipeline.workflows.fields import FieldPlan, plan_fields
 
@@ -71,7 +72,7 @@ class ScanPlan:
         """Every warning that is known before the run."""
         labels = self.parcellation.warnings if self.parcellation else ()
         headers = self.summary.warnings if self.summary else ()
-        return (*self.scan.warnings, *headers, *self.warnings, *labels)
+        return sentences((*self.scan.warnings, *headers, *self.warnings, *labels))
 
 
 def plan_scans(scans: Iterable[Scan], options: Options) -> list[ScanPlan]:

@@ -1,4 +1,4 @@
-"""The program of a Slurm job: ``python -m na_pipeline.workflows.execution.job FILE`` runs a pickled step."""
+"""The program of a Slurm job: it runs the pickled step that its argument names."""
 
 import logging
 import pickle
