@@ -17,7 +17,7 @@ _WINDOWS = np.linspace(0.5, 1, 51).round(2)
 _ZERO_FILLED = np.geomspace(0.24, 0.98, 60)
 _LONGEST_LAG = 2.5  # acquired voxels
 # Scanners offer few filters, so an estimate that is within its error of one is that one.
-_NAMED = {HAMMING: (0.52, 0.58), 1.0: (0.92, 1.0)}
+_NAMED = {HAMMING: (0.52, 0.58), 1.0: (0.8, 1.0)}
 _EDGE_SLOPE = 1.8  # times the spectrum's slope before it
 _NOISE_LEAK, _SIGNAL_LEAK = 0.15, 3e-3  # of their power, at most, lies beyond the end
 _LOWEST_EDGE = 10  # cycles/FOV

@@ -55,6 +55,8 @@ def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
     if sigmas:
         details["ImageSNR"] = round(float(TYPICAL_VALUE / sigma), 1)
     _describe(details, series, floors[0])
+    # The floor of an array would read as tens of mmol/L in a map of the image as it came.
+    shown = real if details["NoiseChannels"] > 1 else magnitudes
     centre_mm = series.affine[:3] @ [*(np.array(size) // 2), 1]
     return Problem(
         echoes=tuple(echoes),
@@ -67,7 +69,7 @@ def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
         flip_angle_deg=series.flip_angle_deg,
         details=details,
         warnings=series.warnings + (() if sigmas else (_NO_NOISE,)),
-        scanner_images=_on_grid(magnitudes * gain, shape),
+        scanner_images=_on_grid(shown * gain, shape),
         floorless_images=_on_grid(real * gain, shape),
         readout_assumed=series.readout_ms is None,
     )
