@@ -12,6 +12,7 @@ from typing import Any
 
 from filelock import Timeout
 from nipype import Node
+from nipype.utils.misc import flatten
 
 from na_pipeline.errors import NaPipelineError
 from na_pipeline.interfaces.base import Step
@@ -93,7 +94,7 @@ class StepNode(Node):
                 self.folder.is_finished()
                 and not self.folder.read_error()
                 and (self.folder.path / f"_0x{self._get_hashval()[1]}.json").exists()
-                and all(Path(path).exists() for path in self.result.outputs.get().values())
+                and all(Path(path).exists() for path in flatten(self._outputs_set()))
                 and (
                     not isinstance(self.interface, Step)
                     or self.interface.still_holds(self.folder.path)
@@ -103,6 +104,9 @@ class StepNode(Node):
             _log.debug("%s: cannot reuse %s", self.place.label, self.name, exc_info=True)
             current = False
         return current, current
+
+    def _outputs_set(self) -> list[Any]:
+        return list(self.result.outputs.get_traitsfree().values())
 
     def run(self, updatehash: bool = False) -> Any:
         with self._logging():
