@@ -22,4 +22,22 @@ class Finding:
 
     def __init__(self, code: str, /, **facts: Any) -> None:
         object.__setattr__(self, "code", code)
-        object.__setattr__(self, "facts", facts)
+        object.__setattr__(self, "facts", _plain(facts))
+
+
+def clause(code: str, **facts: Any) -> dict[str, Any]:
+    """Return a reason as plain JSON values, to be a fact of a finding. It is worded like one."""
+    return {"code": code, **_plain(facts)}
+
+
+class Unusable(Exception):
+    """A step cannot use what it was given, and its caller goes on without. ``reason`` says why."""
+
+    def __init__(self, code: str, **facts: Any) -> None:
+        super().__init__(code)
+        self.reason = clause(code, **facts)
+
+
+def _plain(facts: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn NumPy's numbers and arrays into Python's."""
+    return {key: v.tolist() if hasattr(v, "tolist") else v for key, v in facts.items()}

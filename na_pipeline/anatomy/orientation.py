@@ -16,6 +16,7 @@ from na_pipeline.acquisition import Geometry
 from na_pipeline.anatomy.matching import Match, Matcher
 from na_pipeline.anatomy.resampling import average_onto, moved, transform_points
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding
 from na_pipeline.volume import Volume
 
 MIN_QUALITY = 0.4
@@ -26,7 +27,6 @@ _HEAD_RADIUS_MM = 80.0
 MAX_HEAD_TURN_DEG = 60.0  # beyond this, wrong axes are likelier than a head that turned
 _LETTERS = "RASLPI"
 _TOWARD = dict(zip(_LETTERS, np.vstack([np.eye(3), 0 - np.eye(3)]), strict=True))
-_SETTLE = "EncodingDirections in the k-space sidecar"
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Alignment:
     prior: Volume
     failed: bool = False
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 def directions_of(axes: np.ndarray) -> str:
@@ -67,19 +67,13 @@ def grid_without_t1w(
     directions: str | None,
     *,
     image: bool = False,
-) -> tuple[np.ndarray, tuple[str, ...]]:
+) -> tuple[np.ndarray, tuple[Finding, ...]]:
     """Return the affine of the sodium grid where no T1w can check it, and any warnings."""
     affine = _stated(geometry, directions).affine(tuple(shape), tuple(fov_mm))
     if directions or image:
         return affine, ()
-    if geometry:
-        return affine, (
-            "Without a T1w, the orientation in the raw data's header was not checked. Some "
-            f"scanners invert all axes; if the maps show that, set {_SETTLE}.",
-        )
     return affine, (
-        "The orientation of the maps is unknown, and left and right may be swapped: the raw data "
-        f"do not state it and there is no T1w. Set {_SETTLE}.",
+        Finding("orientation-unchecked") if geometry else Finding("orientation-unknown"),
     )
 
 
@@ -149,28 +143,23 @@ def align(
         "RotationDeg": round(_angle_deg(t1w_to_sodium[:3, :3]), 1),
         "ShiftMm": round(float(np.linalg.norm(shift)), 1),
     }
-    warnings = _size_warnings(size_error, wrong_size, image) + _quality_warnings(
-        match.quality, image
-    )
+    warnings = _fit_warnings(match.quality, size_error, wrong_size, image)
     if failed and force:
-        warnings = [
-            f"The registration failed its checks (quality {match.quality:.2f}, head size "
-            f"{size_error:+.0%}) and was used only because of --force-registration. If the T1w's "
-            "contours do not fit, AGR and AGRdm show false anatomy and no value can be trusted."
-        ]
+        warnings = [Finding("registration-forced", quality=match.quality, size_error=size_error)]
         failed = False
     if contradicted and (directions or image):
-        said, remedy = f"EncodingDirections is {directions}", "Correct or remove the key"
-        if not directions:
-            said = f"The header of the sodium image gives the axes {directions_of(stated.axes)}"
-            remedy = "Left and right may be swapped: convert the image from DICOM again"
         warnings.append(
-            f"{said} and was obeyed, but the sodium image fits the T1w clearly better as "
-            f"{directions_of(_implied(stated, best).axes)} (quality {best.quality:.2f} against "
-            f"{match.quality:.2f}). {remedy}, unless the T1w's own orientation is wrong."
+            Finding(
+                "orientation-contradicted",
+                from_sidecar=bool(directions),
+                stated=directions or directions_of(stated.axes),
+                quality=match.quality,
+                better=directions_of(_implied(stated, best).axes),
+                better_quality=best.quality,
+            )
         )
     elif not (directions or image or failed):
-        warnings += _orientation_warnings(geometry, details, margin)
+        warnings += _side_warnings(geometry, directions_of(final.axes), source == "header", margin)
     return Alignment(affine, t1w_to_sodium, prior, failed, details, tuple(warnings))
 
 
@@ -262,64 +251,34 @@ def _margin(match: Match, other: Match) -> float:
     return (match.quality - other.quality) / max(match.quality, other.quality, 1e-9)
 
 
-def _size_warnings(error: float, fatal: bool, image: bool) -> list[str]:
-    if not error:
-        return []
-    outcome = (
-        "AGR, AGRdm and regional values cannot be made"
-        if fatal
-        else "the T1w's edges may be misplaced by a few millimetres in AGR and AGRdm"
-    )
-    scale = (
-        "the voxel size in the headers of both images"
-        if image
-        else "FieldOfView and the scale of the trajectory"
-    )
-    return [
-        f"The head is about {abs(error):.0%} {'larger' if error > 0 else 'smaller'} in the sodium "
-        f"image than in the T1w, so {outcome}. Check {scale}, "
-        "and that the T1w is of this person."
-    ]
-
-
-def _quality_warnings(quality: float, image: bool) -> list[str]:
+def _fit_warnings(quality: float, size_error: float, fatal: bool, image: bool) -> list[Finding]:
+    warnings = []
+    if size_error:
+        warnings.append(Finding("head-size-differs", error=size_error, fatal=fatal, image=image))
     if quality < MIN_QUALITY:
-        shown, keys = "CR", "FieldOfView, TrajectoryUnits and EncodingDirections"
-        if image:
-            shown, keys = "the sodium image", "its orientation and voxel size"
-        return [
-            f"The T1w could not be registered to the sodium image (quality {quality:.2f}, at least "
-            f"{MIN_QUALITY} is needed). A misplaced T1w would draw false anatomy, so AGR, AGRdm "
-            "and regional values cannot be made. Check that the T1w is of this person, that "
-            f"{shown} shows a head, and that {keys} are right. "
-            "If the contours in the report do fit, --force-registration goes on."
-        ]
-    if quality < GOOD_QUALITY:
-        return [
-            f"The T1w fits the sodium image poorly (quality {quality:.2f}; {GOOD_QUALITY} or more "
-            "is usual). Check that it is of this person, and look at its contours in the "
-            "report before you use AGR, AGRdm or regional values."
-        ]
-    return []
+        warnings.append(
+            Finding("registration-failed", quality=quality, needed=MIN_QUALITY, image=image)
+        )
+    elif quality < GOOD_QUALITY:
+        warnings.append(Finding("registration-poor", quality=quality, usual=GOOD_QUALITY))
+    return warnings
 
 
-def _orientation_warnings(
-    geometry: Geometry | None, details: dict[str, Any], margin: float
-) -> list[str]:
-    used, from_header = details["EncodingDirections"], details["OrientationSource"] == "header"
+def _side_warnings(
+    geometry: Geometry | None, used: str, from_header: bool, margin: float
+) -> list[Finding]:
     warnings = []
     if geometry and not from_header:
-        warnings.append(
-            f"The raw data's header gives the encoding directions {directions_of(geometry.axes)}, "
-            f"but the image fits the T1w clearly better as {used}, which was used. Check that the "
-            f"T1w's own orientation is right, then set {_SETTLE} to confirm or overrule this."
-        )
+        stated = directions_of(geometry.axes)
+        warnings.append(Finding("orientation-overruled", stated=stated, used=used))
     if margin < CLEAR_MARGIN:
-        mirrored = used.translate(str.maketrans("LR", "RL"))
-        outcome = "The header was trusted." if from_header else "The maps may be mirrored."
         warnings.append(
-            f"Left and right cannot be told apart from the images: the margin of {used} over "
-            f"{mirrored} is {margin:.1%}, where {CLEAR_MARGIN:.0%} would be clear. {outcome} "
-            f"Set {_SETTLE} to settle it."
+            Finding(
+                "sides-unclear",
+                used=used,
+                margin=margin,
+                clear=CLEAR_MARGIN,
+                from_header=from_header,
+            )
         )
     return warnings

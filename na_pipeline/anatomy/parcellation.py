@@ -9,6 +9,7 @@ from typing import Any
 from na_pipeline.anatomy import existing, freesurfer
 from na_pipeline.anatomy.existing import LabelFiles
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.findings import Finding
 from na_pipeline.volume import Volume
 
 METHODS = ("auto", "recon-all", "synthseg", "builtin")
@@ -27,8 +28,8 @@ class Parcellation:
     backend: str
     sources: tuple[Path, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    eye_warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
+    eye_warnings: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Plan:
     files: LabelFiles | None = None
     subject_dir: Path | None = None
     license_file: Path | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     @property
     def description(self) -> str:
@@ -117,13 +118,10 @@ def plan_parcellation(
         if subjects_dir and not subjects_dir.is_dir():
             message = f"--fs-subjects-dir names {subjects_dir}, which is not a folder."
             raise UsageError(message) from error
-        reasons = []
-        if places := " or ".join(str(p) for p in (subjects_dir, *derivatives) if p):
-            reasons.append(f"no labels of {name} were found in {places}")
-        if freesurfer.find_program("recon-all"):
-            reasons.append("FreeSurfer has no license (name one with --fs-license-file)")
-        warning = f"The labels come from the built-in segmenter, because {' and '.join(reasons)}."
-        return Plan(t1w, "builtin", "builtin", warnings=(warning,) if reasons else ())
+        places = [str(place) for place in (subjects_dir, *derivatives) if place]
+        unlicensed = bool(freesurfer.find_program("recon-all"))
+        warning = Finding("labels-builtin", subject=name, places=places, unlicensed=unlicensed)
+        return Plan(t1w, "builtin", "builtin", warnings=(warning,) if places or unlicensed else ())
     # --derivatives are inputs, so a half-finished subject there is not resumed in place.
     subject_dir = folder if folder and folder.parent == own_dir else own_dir / name
     freesurfer.check_runnable(subject_dir)
@@ -152,11 +150,11 @@ def parcellate(
     labels
         For the actions ``recon-all`` and ``synthseg``, the file that the program wrote.
     """
-    from na_pipeline.anatomy import segmenter
+    from na_pipeline.anatomy import segmenter  # slow to import, and planning needs none of it
 
     if plan.action == "builtin":
         result = segmenter.segment(t1w, source=plan.t1w, threads=threads)
-        warnings = plan.warnings + tuple(w for w in result.warnings if w not in result.eye_warnings)
+        warnings = plan.warnings + result.warnings
         return Parcellation(
             result.labels, plan.backend, (plan.t1w,), result.details, warnings, result.eye_warnings
         )
@@ -170,17 +168,11 @@ def parcellate(
     brain, details = existing.load_labels(files, t1w)
     warnings = plan.warnings
     if details["Registered"]:
-        warnings += (
-            f"The labels were made from another image than {plan.t1w.name}. They were registered "
-            f"to it rigidly, which moved them by {details['RegistrationShiftMm']:.1f} mm.",
-        )
+        shift_mm = details["RegistrationShiftMm"]
+        warnings += (Finding("labels-registered", name=plan.t1w.name, shift_mm=shift_mm),)
     result = segmenter.add_eyes(t1w, brain)
     sources = tuple(filter(None, (files.labels, files.reference)))
+    details |= result.details
     return Parcellation(
-        result.labels,
-        plan.backend,
-        sources,
-        details | result.details,
-        warnings,
-        result.eye_warnings,
+        result.labels, plan.backend, sources, details, warnings, result.eye_warnings
     )

@@ -1,14 +1,14 @@
 """Regions on the sodium grid, each as the share that it has of every voxel."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 
 from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_BRAIN, NOT_TISSUE, label_name
+from na_pipeline.anatomy.orientation import Alignment
+from na_pipeline.anatomy.parcellation import Parcellation
 from na_pipeline.anatomy.resampling import (
     bounding_box,
     corners,
@@ -19,12 +19,9 @@ from na_pipeline.anatomy.resampling import (
     transform_points,
 )
 from na_pipeline.anatomy.segmenter.eyes import draw_eye
-from na_pipeline.anatomy.vitreous import NoEyes, find_vitreous
+from na_pipeline.anatomy.vitreous import find_vitreous
+from na_pipeline.findings import Finding, Unusable, clause
 from na_pipeline.volume import Volume
-
-if TYPE_CHECKING:
-    from na_pipeline.anatomy.orientation import Alignment
-    from na_pipeline.anatomy.parcellation import Parcellation
 
 BRAINSTEM_EROSION_MM = 4.0
 VITREOUS_EROSION_MM = 5.0  # the blur of a sodium image, and a millimetre or two of label error
@@ -38,10 +35,6 @@ _SAMPLES_PER_LABEL_VOXEL = 1.7  # along one axis
 _AMPLE_CORE_ML = 0.5
 _EYE_SPECK_ML = 0.5
 _EYE_SURROUND_MM = 3.0
-_SODIUM_EYES = (
-    "The eyes were found in the sodium image, as the anatomical image does not give both. "
-    "Check their outlines in the report."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +111,7 @@ class Regions:
     eye_source
         The image in which the eyes were found: ``anatomical`` or ``sodium``.
     eye_problem
-        Why the eyes cannot be a reference, as a clause; empty if they can.
+        Why the eyes cannot be a reference, as a `findings.clause`; empty if they can.
     """
 
     regions: dict[str, Region]
@@ -127,9 +120,9 @@ class Regions:
     eyes: tuple[Eye, ...]
     ventricle_core: Region
     backend: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     eye_source: str = "anatomical"
-    eye_problem: str = ""
+    eye_problem: dict[str, Any] = field(default_factory=dict)
 
 
 _EMPTY = Region(np.zeros(0, np.int32), np.zeros(0, np.float32), 0.0, 1.0)
@@ -220,9 +213,9 @@ def regions_on_grid(
     if problem and sodium is not None:
         try:
             labels, eyes = _with_sodium_eyes(labels, Volume(np.abs(sodium), grid.affine))
-            source, problem, warnings = "sodium", _eye_problem(eyes), (_SODIUM_EYES,)
-        except NoEyes as reason:
-            problem += f", and in the sodium image {reason}"
+            source, problem, warnings = "sodium", _eye_problem(eyes), (Finding("eyes-from-sodium"),)
+        except Unusable as error:
+            problem = clause("eyes-in-neither-image", anatomical=problem, sodium=error.reason)
     shares = PartialVolumes(labels, grid.data.shape, grid.affine)
     names = {int(n): label_name(int(n)) for n in shares.numbers[1:]}
 
@@ -232,16 +225,8 @@ def regions_on_grid(
     )
     regions["vitreous"] = _joined([eye.core for eye in eyes])
     regions["whole_brain"] = shares.region(*(n for n in names if n not in NOT_TISSUE))
-    cut = [
-        f"{name} ({region.coverage:.0%} inside)"
-        for name, region in regions.items()
-        if region.coverage < MIN_COVERAGE
-    ]
-    if cut:
-        warnings += (
-            f"The sodium field of view cuts off some regions: {', '.join(cut)}. "
-            "Their values describe the part inside.",
-        )
+    if cut := {name: r.coverage for name, r in regions.items() if r.coverage < MIN_COVERAGE}:
+        warnings += (Finding("regions-cut-off", inside=cut),)
     regions |= {name: shares.region(n) for n, name in names.items() if n not in NOT_BRAIN}
     return Regions(
         regions=regions,
@@ -312,21 +297,15 @@ def _find_eyes(mask: Volume, t1w: Volume) -> tuple[Eye, ...]:
     return tuple(eyes)
 
 
-def _eye_problem(eyes: tuple[Eye, ...]) -> str:
+def _eye_problem(eyes: tuple[Eye, ...]) -> dict[str, Any]:
     if len(eyes) != 2:
-        return (
-            f"the labels hold {len(eyes)} eye(s), not two (the T1w may be defaced, skull-stripped, "
-            "cropped or of low contrast)"
-        )
+        return clause("eye-count", count=len(eyes))
     if any(eye.blank_surround > MAX_BLANK_SURROUND for eye in eyes):
-        return "the T1w is blank around the eyes (it is defaced, stripped or cropped)"
+        return clause("eye-surround-blank")
     small, large = sorted(eye.volume_ml for eye in eyes)
     if small < EYE_VOLUME_ML[0] or large > min(EYE_VOLUME_ML[1], MAX_EYE_VOLUME_RATIO * small):
-        return (
-            f"the eyes' labels measure {small:.1f} and {large:.1f} ml, where two like volumes of "
-            f"{EYE_VOLUME_ML[0]:g} to {EYE_VOLUME_ML[1]:g} ml are expected"
-        )
-    return ""
+        return clause("eye-volumes", small_ml=small, large_ml=large, range_ml=list(EYE_VOLUME_ML))
+    return {}
 
 
 def _with_sodium_eyes(labels: Volume, sodium: Volume) -> tuple[Volume, tuple[Eye, ...]]:

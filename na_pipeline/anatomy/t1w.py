@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from na_pipeline.anatomy.resampling import corners, transform_points
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding
 from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 
@@ -24,7 +25,7 @@ class T1w:
     """A T1w on its file's own grid: float32, finite, and zero or more."""
 
     volume: Volume
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 def load_t1w(path: Path) -> T1w:
@@ -41,16 +42,13 @@ def load_t1w(path: Path) -> T1w:
         raise InputError(
             path, f"spans {size} mm", "Give an image of the whole head, with voxel sizes in mm."
         )
-    if volume.spacing_mm.max() > _COARSE_VOXEL_MM:
-        warnings.append(
-            f"{path.name} has voxels of {volume.spacing_mm.max():.1f} mm, so it can add little "
-            "detail to AGR, and thin regions will be inexact."
-        )
+    if (voxel_mm := volume.spacing_mm.max()) > _COARSE_VOXEL_MM:
+        warnings.append(Finding("t1w-coarse", name=path.name, voxel_mm=voxel_mm))
 
     missing = ~np.isfinite(data)
     if missing.any():
         data[missing] = 0
-        warnings.append(f"{missing.sum()} voxels of {path.name} are not numbers; they count as 0.")
+        warnings.append(Finding("t1w-not-numbers", name=path.name, count=missing.sum()))
     if data.min() == data.max():
         raise InputError(path, "has the same value in every voxel", _RECONVERT)
     low, high = np.percentile(data[::2, ::2, ::2], (1, 99))
@@ -60,7 +58,7 @@ def load_t1w(path: Path) -> T1w:
     np.maximum(data, 0, out=data)
     if (noise := _background_noise(volume)) is not None:
         data[noise] = 0
-        warnings.append(f"{path.name} has the noisy background of MP2RAGE, which was set to 0.")
+        warnings.append(Finding("t1w-noisy-background", name=path.name))
     return T1w(volume, tuple(warnings))
 
 
@@ -70,7 +68,7 @@ def largest_part(mask: np.ndarray) -> np.ndarray:
     return parts == np.bincount(parts.ravel())[1:].argmax() + 1 if count else mask
 
 
-def _world(path: Path, volume: Volume) -> tuple[np.ndarray, list[str]]:
+def _world(path: Path, volume: Volume) -> tuple[np.ndarray, list[Finding]]:
     header = nib.load(path).header
     if isinstance(header, nib.Nifti1Header):
         forms = [header.get_sform(coded=True)[0], _qform(header)]
@@ -85,15 +83,9 @@ def _world(path: Path, volume: Volume) -> tuple[np.ndarray, list[str]]:
     apart = transform_points(affine - other, corners(volume.data.shape))
     apart_mm = np.linalg.norm(apart, axis=1).max()
     if np.linalg.det(affine) * np.linalg.det(other) < 0:
-        return affine, [
-            f"The sform and qform of {path.name} are mirror images of each other. The sform was "
-            "used; if it is the wrong one, left and right are swapped. Mend the header."
-        ]
+        return affine, [Finding("t1w-forms-mirrored", name=path.name)]
     if apart_mm > _FORMS_AGREE_MM:
-        return affine, [
-            f"The sform and qform of {path.name} differ by up to {apart_mm:.1f} mm. The sform was "
-            "used; programs that read the qform will show the results displaced."
-        ]
+        return affine, [Finding("t1w-forms-differ", name=path.name, apart_mm=apart_mm)]
     return affine, []
 
 

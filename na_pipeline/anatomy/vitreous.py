@@ -9,6 +9,7 @@ from na_pipeline.anatomy.labels import NOT_TISSUE, WHOLE_CEREBELLUM, label_name
 from na_pipeline.anatomy.resampling import resample, transform_points
 from na_pipeline.anatomy.segmenter.atlas import BRAIN_TISSUES, TISSUES, Atlas
 from na_pipeline.anatomy.segmenter.eyes import TYPICAL_RADIUS_MM, expected_centres
+from na_pipeline.findings import Unusable
 from na_pipeline.volume import Volume
 
 SEARCH_MM = 20.0
@@ -24,10 +25,6 @@ _STEP_MM = 2.0
 _CEREBELLUM = (7, 8, 46, 47, *WHOLE_CEREBELLUM)
 
 
-class NoEyes(Exception):
-    """The sodium image does not show two eyes. The message says why, as a clause."""
-
-
 def find_vitreous(sodium: Volume, labels: Volume) -> tuple[Volume, Volume]:
     """Return masks of the left and the right eye, with voxels of 1 mm.
 
@@ -40,7 +37,7 @@ def find_vitreous(sodium: Volume, labels: Volume) -> tuple[Volume, Volume]:
 
     Raises
     ------
-    NoEyes
+    Unusable
         Unless both are there, in a likely place and of a likely size.
     """
     expected = _expected_centres(labels)
@@ -54,7 +51,7 @@ def find_vitreous(sodium: Volume, labels: Volume) -> tuple[Volume, Volume]:
         )
         under = resample(labels, mask.data.shape, mask.affine, nearest=True)[mask.data]
         if np.isin(under, NOT_TISSUE, invert=True).mean() > MAX_IN_BRAIN:
-            raise NoEyes(f"the only bright spot near the {side} orbit lies in the brain")
+            raise Unusable("orbit-in-brain", side=side)
         masks.append(mask)
     return masks[0], masks[1]
 
@@ -74,7 +71,7 @@ def _frame(parts: Volume) -> tuple[np.ndarray, np.ndarray]:
     points = transform_points(parts.affine, np.argwhere(parts.data))
     part = parts.data[parts.data > 0]
     if np.bincount(part, minlength=4)[1:].min() * parts.voxel_ml < 20:
-        raise NoEyes("the labels hold too little of the brain to tell where the orbits are")
+        raise Unusable("orbits-unknown")
     frame = from_matvec(np.eye(3) * linalg.det(np.cov(points.T)) ** (1 / 6), points.mean(axis=0))
     centres = np.array([points[part == n].mean(axis=0) for n in (1, 2, 3)])
     return frame, transform_points(np.linalg.inv(frame), centres)
@@ -140,8 +137,7 @@ def _fit_eye(
     sodium: Volume, expected: np.ndarray, start: np.ndarray, side: str
 ) -> tuple[np.ndarray, float]:
     """Return the centre and radius of a blurred ball on a sloping background."""
-    cut = NoEyes(f"the field of view cuts off the {side} eye")
-    absent = NoEyes(f"no bright ball lies in the {side} orbit")
+    cut, absent = Unusable("orbit-cut-off", side=side), Unusable("orbit-empty", side=side)
     to_voxels, shape = np.linalg.inv(sodium.affine), np.array(sodium.data.shape)
 
     def room_mm(point: np.ndarray) -> float:

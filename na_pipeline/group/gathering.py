@@ -1,7 +1,7 @@
 """The cohort: which scans have results, which of them may be compared, and who is missing."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,9 +12,10 @@ from na_pipeline.bids import naming
 from na_pipeline.bids.layout import LABEL, find_scans
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.findings import Finding
 from na_pipeline.group.participants import Participants, read_participants
-from na_pipeline.io.tables import MISSING, Row, label, number, read_rows
-from na_pipeline.quantify.group_summary import summary_rows
+from na_pipeline.group.summary import summary_rows
+from na_pipeline.io.tables import MISSING, Row, number, read_rows
 from na_pipeline.quantify.statistics import PVC_COLUMNS
 
 # These choose what is written and where it is computed; they do not change the values.
@@ -130,7 +131,7 @@ class Cohort:
     members: list[Member] = field(default_factory=list)
     analyses: list[Analysis] = field(default_factory=list)
     missing: list[Absence] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
     @property
     def differences(self) -> list[str]:
@@ -168,7 +169,7 @@ def read_cohort(output_dir: Path, bids_dir: Path | None, labels: Sequence[str] =
             f"Run the participant level first.{reasons}"
         )
     _sort_into_analyses(cohort)
-    cohort.warnings = _warnings(cohort) + cohort.warnings
+    cohort.warnings = [*_warnings(cohort), *cohort.warnings]
     return cohort
 
 
@@ -193,10 +194,7 @@ def _add_subject(
         if not member.stats:
             absent(name, "It has maps but no regional values, which need a T1w.")
         if bids_dir and raw and name not in raw and not _has_images(bids_dir, record):
-            cohort.warnings.append(
-                f"{name} is included, but the raw dataset no longer holds a scan of that name. "
-                "Delete its derivatives if it was renamed or withdrawn."
-            )
+            cohort.warnings.append(Finding("scan-withdrawn", name=name))
     for name in sorted(raw - {record.files.name for record in records}, key=naming.natural_key):
         absent(name, "Not run yet, or not finished.")
     if not (records or raw):
@@ -237,50 +235,26 @@ def _sort_into_analyses(cohort: Cohort) -> None:
             member.analysis = str(place)
 
 
-def _warnings(cohort: Cohort) -> list[str]:
-    warnings = []
-    if len(cohort.analyses) > 1:
-        warnings.append(
-            f"The scans were processed in {len(cohort.analyses)} different ways, which differ in: "
-            f"{', '.join(map(label, cohort.differences))}. The column 'analysis' tells them apart. "
-            "They are plotted separately; do not pool them."
-        )
-    if 0 < (images := sum(m.record.from_images for m in cohort.members)) < len(cohort.members):
-        warnings.append(
-            f"{images} of the {len(cohort.members)} scans come from the scanner's images and the "
-            "others from k-space. Images are filtered and their corrections assume more, so a "
-            "difference between the two kinds need not be one between people."
-        )
+def _warnings(cohort: Cohort) -> Iterator[Finding]:
+    members, several = cohort.members, len(cohort.analyses) > 1
+    if several:
+        yield Finding("analyses-differ", count=len(cohort.analyses), keys=cohort.differences)
+    if 0 < (images := sum(member.record.from_images for member in members)) < len(members):
+        yield Finding("inputs-mixed", images=images, scans=len(members))
     for analysis in cohort.analyses:
-        which = f" of analysis {analysis.name}" if len(cohort.analyses) > 1 else ""
+        name = analysis.name if several else None
         if not analysis.calibrated:
-            warnings.append(
-                f"The {len(analysis.members)} scan(s){which} are in arbitrary units, which differ "
-                "from scan to scan. Only their ratios and T2* can be compared."
-            )
+            yield Finding("units-arbitrary", analysis=name, scans=len(analysis.members))
         if mixed := [region for region in _MAIN_REGIONS if len(analysis.bases(region)) > 1]:
-            warnings.append(
-                f"The recommended values{which} were not all obtained in the same way, for "
-                f"{', '.join(mixed)}. Compare only rows of group_summary.tsv with the same basis."
-            )
-        protocols = [member.record.section("Acquisition") for member in analysis.members]
+            yield Finding("bases-mixed", analysis=name, regions=mixed)
+        first, *others = (member.record.section("Acquisition") for member in analysis.members)
         if varied := [
-            k for k in _PROTOCOL if any(p.get(k) != protocols[0].get(k) for p in protocols)
+            key for key in _PROTOCOL if any(p.get(key) != first.get(key) for p in others)
         ]:
-            warnings.append(
-                f"The scans{which} are plotted together, but differ in: "
-                f"{', '.join(map(label, varied))}. group_quality.tsv has each scan's values."
-            )
-    if cohort.missing:
-        names = list(dict.fromkeys(a.scan_id or a.participant_id for a in cohort.missing))
-        warnings.append(f"Missing from the results: {_some(names)}. group_missing.tsv says why.")
-    scans = dict.fromkeys(member.identity["participant_id"] for member in cohort.members)
-    if cohort.participants.path and (
-        unlisted := [i for i in scans if i not in cohort.participants.ids]
-    ):
-        warnings.append(f"Not listed in participants.tsv: {_some(unlisted)}.")
-    return warnings
-
-
-def _some(names: list[str], most: int = 10) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+            yield Finding("protocols-differ", analysis=name, keys=varied)
+    if names := list(dict.fromkeys(a.scan_id or a.participant_id for a in cohort.missing)):
+        yield Finding("results-missing", names=names)
+    ids = dict.fromkeys(member.identity["participant_id"] for member in members)
+    unlisted = [name for name in ids if name not in cohort.participants.ids]
+    if cohort.participants.path and unlisted:
+        yield Finding("participants-unlisted", names=unlisted)

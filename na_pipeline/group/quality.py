@@ -9,6 +9,7 @@ import numpy as np
 
 from na_pipeline.group.gathering import Analysis, Cohort, Member
 from na_pipeline.io.tables import snake_case
+from na_pipeline.quantify.statistics import RATIOS
 
 MIN_SCANS = 4
 MAX_Z = 3.5
@@ -92,7 +93,7 @@ def _judged_figures(member: Member, method: str, calibrated: bool) -> dict[str, 
     record = member.record
     figures = dict(_numbers(record.section("RawData")))
     figures |= _numbers({"RegistrationQuality": record.section("Registration").get("Quality")})
-    for ratio in ("gm_wm", "gm_brainstem"):
+    for ratio in RATIOS:
         figures[f"{method}_{ratio}"] = member.value(method, None, ratio)
     coarse = record.section("Parcellation").get("Coarse")
     for region in ("whole_brain",) if coarse else ("cortical_gm", "wm"):

@@ -11,6 +11,7 @@ from na_pipeline.anatomy.labels import EYES, NOT_BRAIN
 from na_pipeline.anatomy.regions import PartialVolumes, Regions
 from na_pipeline.anatomy.resampling import average_onto, rebinned
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.recon.fields import support
 from na_pipeline.recon.preprocess.noise_floor import measure_floor, without_floor
@@ -51,7 +52,7 @@ class Correction:
     fluid_gain: np.ndarray
     tissue_gain: np.ndarray
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     sources: tuple[Path, ...] = ()
 
 
@@ -101,9 +102,8 @@ def find_correction(
         image, least = Volume(np.maximum(clean, 0), image.affine), MIN_ARRAY_GAIN
     head = support(image.data[None])
     signal = Volume(image.data * head, image.affine)
-    details: dict[str, Any] = {"Methods": []}
-    warnings: list[str] = []
-    say = details["Methods"].append
+    details: dict[str, Any] = {}
+    warnings: list[Finding] = []
 
     def on_grid(kind: str, given: Volume | None) -> np.ndarray:
         assert given is not None
@@ -116,29 +116,17 @@ def find_correction(
         ends = np.percentile(values[head > 0], (5, 95))
         details[f"{kind.title()}RangePercent"] = [round(100 * float(end)) for end in ends]
         if coverage < GOOD_COVERAGE:
-            warnings.append(
-                f"The {kind} B1 map covers {coverage:.0%} of the sodium signal. The rest takes its "
-                "nearest value; if the reference lies there, all concentrations may be off."
-            )
+            warnings.append(Finding("b1-map-partial", kind=kind, coverage=coverage))
         return values
 
     flip = sensitivity = np.ones(image.data.shape, np.float32)
     if settings.transmit:
         flip = on_grid("transmit", transmit)
-        say("Before calibration, the maps were corrected for the measured local flip angle.")
     if settings.receive_correction == "map" or from_pair:
         sensitivity = on_grid("receive", receive)
         details["ReceiveSource"] = receive_source
-        say(
-            "Before calibration, the maps were divided by the receive array's sensitivity: a "
-            "smoothing spline fitted to the ratio of sodium images by the array and by a volume "
-            "coil, after removal of their noise floors."
-            if from_pair
-            else "Before calibration, the maps were divided by the measured receive sensitivity."
-        )
     elif settings.receive_correction == "reciprocity":
         sensitivity, details["ReceiveSource"] = flip, "reciprocity"
-        say("The receive sensitivity was taken to equal the transmit field, and divided out.")
 
     def gain_of(t1_ms: float) -> np.ndarray:
         if not (settings.transmit or settings.saturation):
@@ -155,23 +143,21 @@ def find_correction(
         assert regions is not None
         fluid = gain_of(settings.t1_fluid_ms)
         gain = tissue + (fluid - tissue) * fluid_share(regions)
-        t1s = f"{settings.t1_fluid_ms:g} ms in fluid and {settings.t1_tissue_ms:g} ms in tissue"
+        details["Saturation"] = {
+            "RepetitionTimeMs": repetition_time_ms,
+            "FlipAngleDeg": flip_angle_deg,
+            "FluidT1Ms": settings.t1_fluid_ms,
+            "TissueT1Ms": settings.t1_tissue_ms,
+        }
         if tubes is not None:
-            t1_ms = settings.t1_phantom_ms or settings.t1_fluid_ms
+            details["Saturation"]["TubeT1Ms"] = t1_ms = (
+                settings.t1_phantom_ms or settings.t1_fluid_ms
+            )
             gain = np.where(_near_tubes(tubes, regions.dseg), gain_of(t1_ms), gain)
-            t1s = f"{t1_ms:g} ms in the reference tubes, {t1s}"
-        say(
-            f"Incomplete T1 recovery (TR {repetition_time_ms:g} ms, flip angle "
-            f"{flip_angle_deg:g}°) was corrected in each voxel with a T1 of {t1s}, mixed "
-            "according to the anatomical labels."
-        )
 
     floor = np.float32(least * np.median(gain[head > 0]))
     if (clipped := np.average(gain < floor, weights=head)) > MAX_CLIPPED:
-        warnings.append(
-            f"In {clipped:.0%} of the head, B1 leaves under {least:.0%} of the usual signal. "
-            "The correction stops at that level, so values there are too low."
-        )
+        warnings.append(Finding("gain-clipped", share=clipped, least=least))
     gain, fluid, tissue = (np.maximum(part, floor) for part in (gain, fluid, tissue))
     details["GainRange"] = [round(float(end), 3) for end in np.percentile(gain[head > 0], (5, 95))]
     return Correction(settings, gain, fluid, tissue, details, tuple(warnings))

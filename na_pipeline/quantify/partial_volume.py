@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from na_pipeline.anatomy.regions import Regions
+from na_pipeline.findings import Finding, clause
 from na_pipeline.quantify.compartments import WET, Compartments, find_compartments
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.scale import Calibration
-from na_pipeline.quantify.statistics import PVC_ENDINGS
+from na_pipeline.quantify.statistics import PVC_ENDINGS, RATIOS
 from na_pipeline.quantify.tissue_model import TissueModel, fluid_level
 from na_pipeline.recon.problem import Problem
 from na_pipeline.recon.spectra import Spectra, echo_spectra
@@ -21,7 +22,6 @@ COARSE_ERROR = 0.08
 MAX_UNCERTAINTY = 0.25  # of the value
 MIN_BRAIN_ML = 100.0
 T2STAR_FACTORS = (0.3, 2.5)  # over the assumed T2*, beyond which the echoes are not of a brain
-_RATIOS = {"gm_wm": "wm", "gm_brainstem": "brainstem"}
 _FLUIDS = ("ventricles", "vitreous")
 
 
@@ -41,7 +41,7 @@ class Corrected:
     regions: dict[str, Estimate] = field(default_factory=dict)
     ratios: dict[str, Estimate] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 def correct_partial_volume(
@@ -81,29 +81,33 @@ def correct_spectra(
 ) -> Corrected:
     """Do the work of `correct_partial_volume` on spectra."""
     if regions.regions["whole_brain"].volume_ml < MIN_BRAIN_ML:
-        return _skipped("the labels hold next to no brain")
+        return _skipped(clause("no-brain"))
     if calibration.correction:
         spectra = spectra.divided(calibration.correction.tissue_gain)
     head = find_compartments(regions, spectra, calibration.tubes)
     model = TissueModel(spectra, head, decay or DecaySettings(), threads or 1)
-    if not T2STAR_FACTORS[0] < model.relaxation.factor("TissueT2star") < T2STAR_FACTORS[1]:
-        return _skipped("the brain does not decay between the echoes as brain tissue does")
+    assumed, slower = model.relaxation.assumed, model.relaxation.factor("TissueT2star")
+    if not T2STAR_FACTORS[0] < slower < T2STAR_FACTORS[1]:
+        return _skipped(clause("decay-implausible"))
 
     values = _Values(model, head, regions, calibration)
     estimates, budget = values.estimates()
     if "whole_brain" not in estimates:
-        return _skipped(f"the whole brain's value is uncertain by over {MAX_UNCERTAINTY:.0%}")
+        return _skipped(clause("too-uncertain", limit=MAX_UNCERTAINTY))
     details = {
         "Corrected": True,
         "ResolutionMm": round(0.5 / spectra.lattice.limit, 1),
         "DecayMeasured": bool(model.fitted),
         "Factor": values.factor(model.levels) / model.unit,
-        **_describe(model),
+        "WhiteMatterShortT2starMs": round(slower * assumed.t2star_tissue_ms[0], 2),
+        "WhiteMatterLongT2starMs": round(slower * assumed.t2star_tissue_ms[1], 1),
+        "ShortFraction": assumed.short_fraction,
+        "FluidT2starMs": assumed.t2star_fluid_ms,
         **({"CortexUncertaintyPercent": budget} if budget else {}),
     }
     if "Readout" in model.fitted:
         details["ReadoutOverAssumed"] = round(model.relaxation.factor("Readout"), 2)
-    ratios = {name: estimates.pop(name) for name in _RATIOS if name in estimates}
+    ratios = {name: estimates.pop(name) for name in RATIOS if name in estimates}
     return Corrected(estimates, ratios, details)
 
 
@@ -122,35 +126,14 @@ def with_corrected(
         return table.assign(**{stem + end: cells[:, i] for i, end in enumerate(PVC_ENDINGS)})
 
     stats = add(stats, "mean", [corrected.regions.get(name) for name in stats["region"]])
-    for name in _RATIOS:
+    for name in RATIOS:
         ratios = add(ratios, name, [corrected.ratios.get(name)] * len(ratios))
     return stats, ratios
 
 
-def _skipped(reason: str) -> Corrected:
-    warning = (
-        f"The regional values are plain means, not corrected for partial volume or decay, because "
-        f"{reason}. Check the labels in the report and the echo times."
-    )
-    return Corrected(details={"Corrected": False, "Reason": reason}, warnings=(warning,))
-
-
-def _describe(model: TissueModel) -> dict[str, Any]:
-    assumed, factor = model.relaxation.assumed, model.relaxation.factor("TissueT2star")
-    short_ms, long_ms = (factor * ms for ms in assumed.t2star_tissue_ms)
-    source = "scaled to fit the echoes" if model.fitted else "assumed, as the scan has one echo"
-    methods = (
-        "Regional values were corrected for partial volume and decay by a generalised "
-        "least-squares fit of the labelled tissues, fluids and reference to the unregularised "
-        "k-space, which left fluid free to lie wherever labels miss it. The T2* of tissue "
-        f"({short_ms:.1f} and {long_ms:.0f} ms, short fraction {assumed.short_fraction:g}) was "
-        f"{source}; that of CSF was taken as {assumed.t2star_fluid_ms:g} ms."
-    )
-    return {
-        "WhiteMatterShortT2starMs": round(short_ms, 2),
-        "WhiteMatterLongT2starMs": round(long_ms, 1),
-        "Methods": [methods],
-    }
+def _skipped(reason: dict[str, Any]) -> Corrected:
+    warning = Finding("partial-volume-skipped", reason=reason)
+    return Corrected(details={"Corrected": False, "Reason": reason["code"]}, warnings=(warning,))
 
 
 class _Values:
@@ -202,7 +185,7 @@ class _Values:
             **{name: found[name] / self._gains[name] for name in _FLUIDS if name in found},
         }
         table = {name: factor * signal + offset for name, signal in signals.items()}
-        for name, row in _RATIOS.items():
+        for name, row in RATIOS.items():
             if row in table and "cortical_gm" in table:
                 table[name] = table["cortical_gm"] / table[row]
         return table

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from na_pipeline.findings import Finding
 from na_pipeline.quantify.corrections import Correction
 from na_pipeline.volume import Volume
 
@@ -32,7 +33,7 @@ class Calibration:
     offset: float = 0.0
     mask: Volume | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     correction: Correction | None = None
     tubes: Volume | None = None
     tube_concentrations: dict[int, float] = field(default_factory=dict)
@@ -45,7 +46,3 @@ class Calibration:
     def apply(self, image: np.ndarray) -> np.ndarray:
         """Return a magnitude image in ``units``."""
         return (self.scale * image + self.offset).astype(np.float32)
-
-
-class Unusable(Exception):
-    """The reference cannot be trusted. The message is a clause that says why."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from na_pipeline.anatomy.regions import Regions
 from na_pipeline.anatomy.resampling import transform_points
+from na_pipeline.findings import Finding, clause
 from na_pipeline.volume import Volume
 
 VOLUME_COIL_CHANNELS = 2.5  # the two ports of a birdcage may be stored apart
@@ -13,16 +14,11 @@ VOLUME_COIL_CHANNELS = 2.5  # the two ports of a birdcage may be stored apart
 MAX_OUTWARD, MAX_ACROSS = 1.4, 1.5
 _CORTEX_OUTWARD = 1.2  # what cortex and sulci add when white matter has no label of its own
 _MIN_VOXELS = 200
-_ACQUIRE = (
-    "Acquire two short, coarse sodium images with the same sequence, one received by the array "
-    "and one by the volume coil, and put them in fmap/ as acq-head23Na_RB1COR and "
-    "acq-body23Na_RB1COR."
-)
 
 
 def judge_shading(
     image: Volume, regions: Regions | None, *, channels: float, corrected: bool
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+) -> tuple[dict[str, Any], tuple[Finding, ...]]:
     """Return the measured shading, and a warning if it is likely to spoil regional values.
 
     Parameters
@@ -42,22 +38,12 @@ def judge_shading(
         outward, across = trends
         details = {"ShadingOutward": round(outward, 2), "ShadingAcross": round(across, 2)}
         if not 1 / MAX_OUTWARD <= outward <= MAX_OUTWARD:
-            found.append(f"{outward:.1f} times as bright near the brain's surface as at its centre")
+            found.append(clause("shading-outward", ratio=outward))
         if across > MAX_ACROSS:
-            found.append(f"{across:.1f} times as bright on one side of the brain as on the other")
-    seen = f"Tissue is {' and '.join(found)}" if found else ""
-    harm = "Concentrations and ratios between regions may be off by tens of percent."
-    if corrected and seen:
-        return details, (
-            f"{seen}, even after the receive correction. {harm} Check that the receive images "
-            "are of this session and coil, and that the scanner had not already normalised the "
-            "image. An uneven flip angle needs a TB1map and --transmit-correction map.",
-        )
-    if not corrected and channels > VOLUME_COIL_CHANNELS:
-        cause = "The signal comes from a receive array whose shading was not corrected."
-        return details, (" ".join(filter(None, (cause, seen and f"{seen}.", harm, _ACQUIRE))),)
-    if seen:
-        return details, (f"{seen}, which suggests the shading of a coil. {harm} {_ACQUIRE}",)
+            found.append(clause("shading-across", ratio=across))
+    cause = "residual" if corrected else "array" if channels > VOLUME_COIL_CHANNELS else "unknown"
+    if found or cause == "array":
+        return details, (Finding("shading", cause=cause, trends=found),)
     return details, ()
 
 

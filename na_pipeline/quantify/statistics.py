@@ -7,6 +7,7 @@ import pandas as pd
 
 from na_pipeline.anatomy.regions import Region, Regions
 
+RATIOS = {"gm_wm": "wm", "gm_brainstem": "brainstem"}  # what cortical_gm is divided by
 _METHOD = "Reconstruction method"
 _PARCELLATION = "Source of the anatomical labels"
 STATS_COLUMNS = {
@@ -57,15 +58,13 @@ def regional_statistics(
     for method, image in images.items():
         decay = t2star_ms if method == "AGRdm" else None
         for name, region in regions.regions.items():
-            rows.append(
-                {
-                    "method": method,
-                    "region": name,
-                    "units": units,
-                    "parcellation": regions.backend,
-                    **_describe(region, image, decay),
-                }
-            )
+            row = {
+                "method": method,
+                "region": name,
+                "units": units,
+                "parcellation": regions.backend,
+            }
+            rows.append(row | _describe(region, image, decay))
     return pd.DataFrame(rows, columns=list(STATS_COLUMNS))
 
 
@@ -74,7 +73,7 @@ def ratios(stats: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for method, table in stats.groupby("method", sort=False):
         means = table.set_index("region")["mean"]
-        divisors = means[["wm", "brainstem"]]
+        divisors = means[list(RATIOS.values())]
         quotients = means["cortical_gm"] / divisors.where(divisors > 0)
         rows.append((method, *quotients, table["parcellation"].iloc[0]))
     return pd.DataFrame(rows, columns=list(RATIO_COLUMNS))

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from na_pipeline.quantify.partial_volume import Corrected
-
-_RATIOS = ("gm_wm", "gm_brainstem")
+from na_pipeline.quantify.statistics import RATIOS
 
 
 def recommended(
@@ -26,7 +25,7 @@ def recommended(
     method, units = stats.iloc[-1][["method", "units"]]
     means = stats[stats["method"] == method].set_index("region")["mean"]
     order = ["whole_brain", *means.index.drop("whole_brain")]
-    plain = means[order].to_dict() | ratios.iloc[-1][list(_RATIOS)].to_dict()
+    plain = means[order].to_dict() | ratios.iloc[-1][list(RATIOS)].to_dict()
     decay = "measured" if corrected.details.get("DecayMeasured") else "assumed"
     rows = []
     for name, mean in plain.items():
@@ -38,5 +37,5 @@ def recommended(
             basis = "no label"
         elif name == reference:
             se, basis = np.nan, "reference" if estimate else f"reference; {basis}"
-        rows.append((name, value, se, "1" if name in _RATIOS else units, basis))
+        rows.append((name, value, se, "1" if name in RATIOS else units, basis))
     return pd.DataFrame(rows, columns=["region", "value", "se", "units", "basis"])

@@ -7,9 +7,10 @@ from scipy import ndimage, optimize
 
 from na_pipeline.anatomy.regions import MIN_COVERAGE, PartialVolumes
 from na_pipeline.anatomy.resampling import bounding_box
+from na_pipeline.findings import Finding, Unusable
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import Reference
-from na_pipeline.quantify.scale import Calibration, Unusable
+from na_pipeline.quantify.scale import Calibration
 from na_pipeline.volume import Volume
 
 MIN_PHANTOM_R_SQUARED = 0.95
@@ -46,16 +47,13 @@ def scale_to_tubes(
     labels = [] if tubes is None else [int(n) for n in np.unique(tubes.data[tubes.data > 0])]
     known = np.sort(reference.concentrations)
     if tubes is None or len(labels) != len(known):
-        raise Unusable(
-            f"{len(labels)} tube(s) were found outside the head, but --reference-concentration "
-            f"gives {len(known)} concentration(s)"
-        )
+        raise Unusable("tube-count", found=len(labels), given=len(known))
     parts = PartialVolumes(tubes, image.data.shape, image.affine)
     regions = [parts.region(label) for label in labels]
     shares = np.array([region.to_array(image.data.shape) for region in regions])
     signals = _signals(image, shares) / remaining
     if not signals.min() > 0:
-        raise Unusable("a tube has no sodium signal")
+        raise Unusable("tube-empty")
     order = np.argsort(signals)
     signals, labels = signals[order], [labels[n] for n in order]
     # Shading and misplaced walls give relative errors, so dim and bright tubes count alike.
@@ -72,22 +70,13 @@ def scale_to_tubes(
         "CutByFieldOfView": cut,
         "RemainingSignal": round(remaining, 4),
     }
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     if np.abs(fitted / known - 1).max() > MAX_TUBE_DEVIATION:
-        given, read = (", ".join(f"{value:.0f}" for value in row) for row in (known, fitted))
-        warnings = (
-            f"The tubes of {given} mmol/L read {read} mmol/L, more than {MAX_TUBE_DEVIATION:.0%} "
-            "off their line through zero, so the scale is doubtful. Check "
-            "--reference-concentration, and correct a receive array's shading with an RB1COR pair.",
-        )
+        warnings = (Finding("tubes-off-line", given=known, read=fitted, limit=MAX_TUBE_DEVIATION),)
+    mask = Volume(shares.sum(axis=0), image.affine)
+    matched = dict(zip(labels, known.tolist(), strict=True))
     return Calibration(
-        "mmol/L",
-        factor,
-        mask=Volume(shares.sum(axis=0), image.affine),
-        details=details,
-        warnings=warnings,
-        tubes=tubes,
-        tube_concentrations=dict(zip(labels, known.tolist(), strict=True)),
+        "mmol/L", factor, 0.0, mask, details, warnings, tubes=tubes, tube_concentrations=matched
     )
 
 
@@ -103,7 +92,7 @@ def _signals(image: Volume, shares: np.ndarray) -> np.ndarray:
     clear[tuple(slice(n, -n) for n in margin)] = True
     inside = (shares > 0.5) & clear
     if not inside.any(axis=(1, 2, 3)).all():
-        raise Unusable("the sodium field of view cuts off a tube")
+        raise Unusable("tube-cut-off")
     voxels = inside.any(axis=0)
     voxels = clear & ndimage.binary_dilation(voxels, iterations=int(margin.max()))
     values = image.data[voxels].astype(float)
@@ -147,18 +136,18 @@ def scale_to_labels(image: Volume, reference: Reference) -> Calibration:
     regions = [shares.region(label) for label in tubes]
     for label, region in zip(tubes, regions, strict=True):
         if region.coverage < MIN_COVERAGE or not region.voxels.size:
-            raise Unusable(f"the sodium field of view cuts off label {label} of {reference.image}")
+            raise Unusable("tube-label-cut-off", label=label, path=str(reference.image))
     known = np.array(list(tubes.values()))
     signals = np.array([region.mean(image.data) for region in regions])
     # Labels that lie on air would calibrate on noise; with one or two tubes no fit can tell.
     if not signals.max() > 0.1 * np.percentile(image.data, 99):
-        raise Unusable(f"the labels of {reference.image} lie where there is no sodium signal")
+        raise Unusable("tube-labels-on-air", path=str(reference.image))
     if np.ptp(known):
         slope, intercept = np.polyfit(known, signals, 1)
     else:
         slope, intercept = signals.mean() / known[0], 0.0
     if not slope * known.max() > 1e-3 * signals.max():
-        raise Unusable("the tubes' signal does not rise with their concentration")
+        raise Unusable("tubes-not-rising")
     details: dict[str, Any] = {
         "LabelImage": str(reference.image),
         "Labels": list(tubes),
@@ -169,14 +158,11 @@ def scale_to_labels(image: Volume, reference: Reference) -> Calibration:
     if np.ptp(known) and len(known) > 2:
         r_squared = float(np.corrcoef(known, signals)[0, 1] ** 2)
         if r_squared < MIN_PHANTOM_R_SQUARED:
-            raise Unusable(f"the tubes do not lie on a line (R squared {r_squared:.2f})")
+            raise Unusable("tubes-not-linear", r_squared=r_squared)
         details["RSquared"] = round(r_squared, 4)
     offset = float(0.0 - intercept / slope)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     if abs(offset) > MAX_PHANTOM_OFFSET * known.max():
-        warnings = (
-            f"The line through the phantom tubes puts zero signal at {offset:.0f} mmol/L, which "
-            "shifts all values and their ratios. Check the labels and --reference-concentration.",
-        )
+        warnings = (Finding("tubes-offset", offset=offset),)
     mask = Volume(shares.region(*tubes).to_array(image.data.shape), image.affine)
     return Calibration("mmol/L", float(1 / slope), offset, mask, details, warnings)

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from na_pipeline.errors import UsageError
+from na_pipeline.findings import Finding
 from na_pipeline.group import quality as group_quality
 from na_pipeline.group.gathering import ENTITY_COLUMNS, Analysis, Cohort, read_cohort
 from na_pipeline.group.tables import write_group_tables
 from na_pipeline.io.tables import MISSING
 from na_pipeline.report import group_plots
 from na_pipeline.report.page import as_text, embed, plain_style, write_page
+from na_pipeline.report.wording import sentences
 
 _DEFAULT_COLUMN = "group"
 _MAX_PLOTTED_ANALYSES = 6
@@ -49,12 +51,9 @@ def run_group(
     cohort = read_cohort(output_dir, bids_dir, participants)
     column = _choose_column(cohort, group_by)
     quality = group_quality.assess(cohort)
-    warnings = list(cohort.warnings)
     if flagged := [scan for scan in quality if scan.flagged]:
-        warnings.append(
-            f"{len(flagged)} of {len(quality)} scans are flagged in group_quality.tsv. They remain "
-            "in all tables and plots: look at their reports."
-        )
+        cohort.warnings.append(Finding("scans-flagged", flagged=len(flagged), scans=len(quality)))
+    warnings = sentences(cohort.warnings)
     tables = write_group_tables(output_dir, cohort, quality)
     with plain_style():
         views = [
@@ -78,7 +77,7 @@ def run_group(
         summary=group_plots.summary,
         as_text=as_text,
     )
-    return GroupOutputs(report, tuple(tables), len(cohort.members), tuple(warnings))
+    return GroupOutputs(report, tuple(tables), len(cohort.members), warnings)
 
 
 def _choose_column(cohort: Cohort, group_by: str | None) -> str | None:

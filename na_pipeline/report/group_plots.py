@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from na_pipeline.bids.naming import natural_key
 from na_pipeline.group.gathering import LONG_ONLY, Analysis
 from na_pipeline.io.tables import MISSING, number
-from na_pipeline.quantify.group_summary import RATIOS
+from na_pipeline.quantify.statistics import RATIOS
 from na_pipeline.report.page import METHOD_COLOURS, RECOMMENDED, label, main_regions
 from na_pipeline.settings import RECONSTRUCTIONS
 

@@ -17,6 +17,7 @@ from na_pipeline._version import __version__
 from na_pipeline.anatomy.labels import CEREBRUM, NAMED_REGIONS, WHOLE_CEREBELLUM, label_name
 from na_pipeline.io import tables
 from na_pipeline.io.files import write_text
+from na_pipeline.report.wording import catalogue
 
 RECOMMENDED = "recommended"
 METHOD_COLOURS = {
@@ -104,6 +105,8 @@ def facts(details: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, s
             value = {str(place): item for place, item in enumerate(value, 1)}
         if isinstance(value, Mapping):
             yield from facts(value, f"{name}: ")
+        elif key in ("Rejected", "Reason") and str(value) in catalogue():
+            yield name, "see the warnings"  # only they have the facts that the code's text needs
         elif value is not None:
             yield name, as_text(value)
 

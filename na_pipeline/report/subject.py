@@ -7,7 +7,7 @@ from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
-from na_pipeline.quantify.group_summary import RATIOS
+from na_pipeline.quantify.statistics import RATIOS
 from na_pipeline.report import methods
 from na_pipeline.report.figures import ScanFigures
 from na_pipeline.report.page import embed, embed_slices, main_regions, plain_style, write_page
@@ -38,6 +38,10 @@ class _ScanView:
     @property
     def paragraph(self) -> methods.Methods:
         return methods.describe(self.record)
+
+    @property
+    def assumed(self) -> list[str]:
+        return methods.assumptions(self.record)
 
 
 def write_subject_report(output_dir: Path, subject: str) -> Path:

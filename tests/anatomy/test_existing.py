@@ -7,6 +7,7 @@ from na_pipeline.errors import InputError
 from na_pipeline.io.images import load_volume, save_volume
 from na_pipeline.volume import Volume
 from tests.colin import colin, motion, without_eyes
+from tests.findings import codes
 
 STILL = np.eye(4)
 
@@ -39,7 +40,7 @@ def test_labels_of_another_t1w_are_registered(tmp_path, pose):
         tmp_path / "sub-01_T1w.nii.gz", output_dir=tmp_path / "out", derivatives=[tmp_path]
     )
     result = parcellate(t1w, plan)
-    assert "another image" in result.warnings[0]
+    assert codes(result.warnings)[0] == "labels-registered"
     assert result.sources == (plan.files.labels, plan.files.reference)
     np.testing.assert_array_equal(result.labels.data, labels.data)
     corners = [[20, 70, 45], [20, 90, 55], [20, 70, 45], [1, 1, 1]]

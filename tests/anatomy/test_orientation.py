@@ -16,8 +16,9 @@ from na_pipeline.errors import InputError
 from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 from tests.anatomy.sodium_scene import LEFT_MARKER, TOWARD, colin, rigid, scene, symmetric
+from tests.findings import codes, facts
 
-codes = st.tuples(*map(st.sampled_from, ("RL", "AP", "SI"))).flatmap(st.permutations).map("".join)
+letters = st.tuples(*map(st.sampled_from, ("RL", "AP", "SI"))).flatmap(st.permutations).map("".join)
 angles = st.tuples(*[st.floats(-15, 15)] * 3)
 
 
@@ -76,20 +77,20 @@ def test_a_wrong_header_is_overruled_aloud(fault):
     np.testing.assert_allclose(alignment.affine, case.geometry.affine(case.cr.shape, case.fov_mm))
     assert case.error_mm(alignment) < 0.6
     assert alignment.details["OrientationSource"] == "image"
-    (warning,) = alignment.warnings
-    assert "clearly better as LPS" in warning and "EncodingDirections" in warning
+    assert codes(alignment.warnings) == ["orientation-overruled"]
+    assert alignment.warnings[0].facts["used"] == "LPS"
 
 
 def test_a_symmetric_head_leaves_the_sides_to_the_header_or_the_sidecar():
     case, t1w = scene(labels=symmetric(colin("dseg"))), symmetric(colin("T1w"))
     unknown = aligned(case, None, t1w)
     assert not unknown.details["SidesKnown"] and not unknown.failed
-    assert "may be mirrored" in unknown.warnings[0]
+    assert not facts(unknown.warnings, "sides-unclear")["from_header"]
 
     mirrored = Geometry(case.geometry.axes * [-1, 1, 1], case.geometry.centre_mm)
     header = aligned(case, mirrored, t1w)
     assert header.details["EncodingDirections"] == "RPS"
-    assert "header was trusted" in header.warnings[0]
+    assert facts(header.warnings, "sides-unclear")["from_header"]
 
     settled = aligned(case, mirrored, t1w, directions="LPS")
     assert settled.details["OrientationSource"] == "sidecar" and not settled.warnings
@@ -100,7 +101,8 @@ def test_a_symmetric_head_leaves_the_sides_to_the_header_or_the_sidecar():
 def test_wrong_directions_are_obeyed_and_the_right_ones_named(directions):
     alignment = aligned(scene(), None, directions=directions)
     assert "".join(nib.aff2axcodes(alignment.affine)) == directions
-    assert "clearly better as LPS" in alignment.warnings[-1]
+    said = facts(alignment.warnings, "orientation-contradicted")
+    assert (said["stated"], said["better"], said["from_sidecar"]) == (directions, "LPS", True)
     assert alignment.failed or directions == "RPS"
 
 
@@ -112,15 +114,15 @@ def test_an_image_of_no_head_fails_with_advice(content):
     cr = 20 * ball + noise if content == "ball" else 0 * noise
     alignment = align(cr, (220, 220, 220), case.geometry, colin("T1w"))
     assert alignment.failed
-    assert "could not be registered" in alignment.warnings[0] and "Check" in alignment.warnings[0]
+    assert codes(alignment.warnings)[0] == "registration-failed"
     assert np.isfinite(alignment.prior.data).all()
 
 
-@pytest.mark.parametrize(("scale", "words"), [(1.13, "12% larger"), (0.945, "6% smaller")])
-def test_a_wrong_field_of_view_is_noticed(scale, words):
+@pytest.mark.parametrize(("scale", "error"), [(1.13, 0.12), (0.945, -0.06)])
+def test_a_wrong_field_of_view_is_noticed(scale, error):
     case = scene()
     alignment = align(case.cr, scale * np.array(case.fov_mm), case.geometry, colin("T1w"))
-    assert words in alignment.warnings[0] and "FieldOfView" in alignment.warnings[0]
+    assert facts(alignment.warnings[:1], "head-size-differs")["error"] == pytest.approx(error)
     assert alignment.failed == (scale > 1.1)
 
 
@@ -138,15 +140,15 @@ def test_the_axes_of_a_mirrored_image_stand_with_a_warning():
     mirrored = Geometry(case.geometry.axes * [-1, 1, 1], case.geometry.centre_mm)
     alignment = aligned(case, mirrored, image=True)
     np.testing.assert_allclose(alignment.affine, mirrored.affine(case.cr.shape, case.fov_mm))
-    assert "clearly better as LPS" in alignment.warnings[-1]
-    assert "EncodingDirections" not in " ".join(alignment.warnings)
+    said = facts(alignment.warnings, "orientation-contradicted")
+    assert (said["stated"], said["better"], said["from_sidecar"]) == ("RPS", "LPS", False)
 
 
 def test_a_forced_registration_is_used_and_warned_of():
     case = scene()
     alignment = align(case.cr, (250, 250, 250), case.geometry, colin("T1w"), force=True)
     assert not alignment.failed
-    assert "head size +12%" in alignment.warnings[0] and "false anatomy" in alignment.warnings[0]
+    assert facts(alignment.warnings, "registration-forced")["size_error"] == pytest.approx(0.12)
 
 
 def test_a_head_askew_in_the_t1w_still_meets_its_mirror_image():
@@ -168,10 +170,10 @@ def test_a_real_pair_fits_and_another_person_is_flagged(public_data):
     own = align(sodium.data, fov_mm, None, load_t1w(public_data / "sodium_7t/gre_2.nii.gz").volume)
     assert own.details["EncodingDirections"] == "RAS" and not own.warnings
     other = align(sodium.data, fov_mm, None, colin("T1w"))
-    assert "of this person" in other.warnings[0]
+    assert {"registration-failed", "registration-poor"} & set(codes(other.warnings))
 
 
-@given(codes, codes, angles)
+@given(letters, letters, angles)
 def test_directions_relabel_the_oblique_axes_of_a_header(header, wanted, degrees):
     turn = rigid(degrees)[:3, :3]
     axes, expected = (turn @ np.column_stack([TOWARD[c] for c in s]) for s in (header, wanted))
@@ -185,8 +187,9 @@ def test_directions_relabel_the_oblique_axes_of_a_header(header, wanted, degrees
 
 def test_without_a_t1w_an_unchecked_orientation_is_said():
     grid = (8, 8, 8), (200, 200, 200)
-    assert "may be swapped" in grid_without_t1w(*grid, None, None)[1][0]
-    assert "not checked" in grid_without_t1w(*grid, Geometry(np.eye(3), np.zeros(3)), None)[1][0]
+    assert codes(grid_without_t1w(*grid, None, None)[1]) == ["orientation-unknown"]
+    stated = Geometry(np.eye(3), np.zeros(3))
+    assert codes(grid_without_t1w(*grid, stated, None)[1]) == ["orientation-unchecked"]
 
 
 @pytest.mark.parametrize("directions", ["LRS", "LP", "LPSS", "xyz"])

@@ -7,6 +7,7 @@ import pytest
 from na_pipeline.anatomy.parcellation import plan_parcellation
 from na_pipeline.errors import InputError, UsageError
 from tests import freesurfer_stand_in as stand_in
+from tests.findings import facts
 
 LABELS = "mri/aparc+aseg.mgz"
 
@@ -71,7 +72,8 @@ def test_labels_of_other_subjects_and_spaces_are_not_taken(plan):
         "prep/sub-01/anat/sub-01_dseg.nii.gz",
     )
     assert chosen.action == "builtin"
-    assert "no labels of sub-01_ses-b" in chosen.warnings[0]
+    said = facts(chosen.warnings, "labels-builtin")
+    assert said["subject"] == "sub-01_ses-b" and said["places"]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +105,7 @@ def test_a_missing_program_or_license_is_named(plan, install, tmp_path, monkeypa
     install(licensed=False)
     with pytest.raises(UsageError, match="--fs-license-file"):
         plan(method=method)
-    assert "no license" in plan().warnings[0]
+    assert facts(plan().warnings, "labels-builtin")["unlicensed"]
     (tmp_path / "home/.license").write_text("key")
     assert plan(method=method).action == method
     monkeypatch.setenv("FS_LICENSE", str(tmp_path / "gone.txt"))

@@ -11,6 +11,7 @@ from na_pipeline.anatomy.regions import PartialVolumes, to_t1w_grid
 from na_pipeline.volume import Volume
 from tests.anatomy import ball_head
 from tests.anatomy.ball_head import AFFINE, POSE, SHAPE
+from tests.findings import facts
 
 
 def ball_ml(radius_mm):
@@ -74,7 +75,8 @@ def test_narrow_ventricles_are_eroded_less(radius_mm, core_mm):
 def test_a_region_that_the_field_of_view_cuts_is_named():
     regions = ball_head.on_grid(ball_head.labels(), prior=np.ones((60, 14, 52)))
     assert 0.2 < regions.regions["Brain-Stem"].coverage < 0.8
-    assert "brainstem (" in regions.warnings[0] and "wm (0% inside)" in regions.warnings[0]
+    inside = facts(regions.warnings, "regions-cut-off")["inside"]
+    assert 0 < inside["brainstem"] < 0.9 and inside["wm"] == 0
 
 
 def test_blank_labels_give_empty_regions():

@@ -9,6 +9,7 @@ from na_pipeline.anatomy.orientation import align
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.errors import InputError
 from tests.anatomy.sodium_scene import colin, rigid, scene
+from tests.findings import codes
 
 OBLIQUE = rigid((18, 8, -10), (5, 30, -20))
 
@@ -84,18 +85,18 @@ def loaded(tmp_path, image, name="T1w.nii"):
     [
         (permuted_4d, None),
         (oblique, None),
-        (anisotropic, "voxels of 4.0 mm"),
-        (other_qform, "sform was used"),
-        (sheared_with_nans, "not numbers"),
+        (anisotropic, "t1w-coarse"),
+        (other_qform, "t1w-forms-differ"),
+        (sheared_with_nans, "t1w-not-numbers"),
         (biased, None),
         (long_neck, None),
         (skull_stripped, None),
-        (mp2rage, "MP2RAGE"),
+        (mp2rage, "t1w-noisy-background"),
     ],
 )
 def test_every_kind_registers(tmp_path, kind, warning):
     t1w, case = loaded(tmp_path, kind()), scene()
-    assert [warning in text for text in t1w.warnings] == ([True] if warning else [])
+    assert codes(t1w.warnings) == ([warning] if warning else [])
     alignment = align(case.cr, case.fov_mm, case.geometry, t1w.volume)
     assert not alignment.warnings
     assert case.error_mm(alignment, OBLIQUE if kind is oblique else None) < 0.6
@@ -125,7 +126,7 @@ def test_a_plain_image_is_unchanged_in_any_format(tmp_path):
 def test_forms_of_opposite_handedness_are_named(tmp_path):
     image = nifti()
     image.set_qform(np.diag([-1, 1, 1, 1]) @ image.affine, code="scanner", update_affine=False)
-    assert "left and right" in loaded(tmp_path, image).warnings[0]
+    assert codes(loaded(tmp_path, image).warnings) == ["t1w-forms-mirrored"]
 
 
 @pytest.mark.parametrize(

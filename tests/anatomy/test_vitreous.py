@@ -10,15 +10,18 @@ from scipy import fft, ndimage
 from na_pipeline.anatomy.orientation import Alignment
 from na_pipeline.anatomy.parcellation import Parcellation
 from na_pipeline.anatomy.regions import regions_on_grid
-from na_pipeline.anatomy.vitreous import NoEyes, _blurred_ball, find_vitreous
+from na_pipeline.anatomy.vitreous import _blurred_ball, find_vitreous
+from na_pipeline.findings import Finding, Unusable, clause
 from na_pipeline.quantify.calibration import Reference, calibrate
 from na_pipeline.quantify.statistics import ratios, regional_statistics
 from na_pipeline.volume import Volume
 from tests.colin import colin, motion, without_eyes
+from tests.findings import codes, facts
 
 SHAPE = (80, 90, 80)
 AFFINE = from_matvec(np.diag([-3.0, 3, 3]), [120, -150, -120])
 POINTS = apply_affine(AFFINE, np.moveaxis(np.indices(SHAPE), 0, -1))
+NO_EYES = Finding("eyes-not-labelled", reason=clause("globe-removed"))
 MMOL_L = {0: 0, 165: 10, 258: 25, 2: 38, 41: 38, 24: 145, 4: 145, 43: 145}
 
 
@@ -50,7 +53,7 @@ def sodium(voxel_mm=4.0, eyes=(145, 145), tubes=0, shading=0, seed=0):
 
 def on_grid(labels, image, prior=None):
     prior = Volume(np.ones(SHAPE) if prior is None else prior, AFFINE)
-    parcellation = Parcellation(labels, "builtin", eye_warnings=("no eyes in the T1w",))
+    parcellation = Parcellation(labels, "builtin", eye_warnings=(NO_EYES,))
     return regions_on_grid(parcellation, Alignment(AFFINE, np.eye(4), prior), image)
 
 
@@ -75,19 +78,20 @@ def test_eyes_are_found_in_any_pose_under_shading_and_beside_tubes(seed, voxel_m
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"),
+    ("change", "cause", "side"),
     [
-        (lambda: sodium(eyes=(25, 25), tubes=600), "no bright ball lies in the left"),
-        (lambda: sodium(eyes=(145, 25)), "no bright ball lies in the right"),
-        (lambda: sodium(7.0, eyes=(25, 25), shading=1.1), "no bright ball"),
-        (lambda: sodium()[:, :70], "field of view cuts off"),
-        (lambda: sodium()[:, :40], "field of view cuts off"),
-        (lambda: np.zeros(SHAPE), "no bright ball"),
+        (lambda: sodium(eyes=(25, 25), tubes=600), "orbit-empty", "left"),
+        (lambda: sodium(eyes=(145, 25)), "orbit-empty", "right"),
+        (lambda: sodium(7.0, eyes=(25, 25), shading=1.1), "orbit-empty", "left"),
+        (lambda: sodium()[:, :70], "orbit-cut-off", "left"),
+        (lambda: sodium()[:, :40], "orbit-cut-off", "left"),
+        (lambda: np.zeros(SHAPE), "orbit-empty", "left"),
     ],
 )
-def test_eyes_that_are_not_there_are_not_found(change, cause):
-    with pytest.raises(NoEyes, match=cause):
+def test_eyes_that_are_not_there_are_not_found(change, cause, side):
+    with pytest.raises(Unusable) as error:
         find_vitreous(Volume(change(), AFFINE), without_eyes(colin()[1]))
+    assert error.value.reason == {"code": cause, "side": side}
 
 
 @pytest.mark.parametrize("loss", ["both", "one", "surroundings"])
@@ -100,7 +104,7 @@ def test_they_stand_in_for_those_of_a_defaced_t1w(loss):
     regions = on_grid(Volume(data, labels.affine), image, prior=1.0 * (POINTS[..., 1] < 50))
 
     assert (whole.eye_source, regions.eye_source) == ("anatomical", "sodium")
-    assert len(regions.warnings) == 1 and "found in the sodium image" in regions.warnings[0]
+    assert codes(regions.warnings) == ["eyes-from-sodium"]
     found, true = (r.regions["Eye-Fluid"].to_array(SHAPE) for r in (regions, whole))
     assert 2 * np.minimum(found, true).sum() / (found + true).sum() > 0.8
     assert (regions.dseg.data == 259).any()
@@ -113,9 +117,10 @@ def test_without_eyes_in_either_image_both_reasons_are_given():
     image = sodium(eyes=(25, 25))
     regions = on_grid(without_eyes(colin()[1]), image)
     result = calibrate({"CR": image}, regions, Reference(), AFFINE)
-    assert regions.warnings == ("no eyes in the T1w",) and 259 not in regions.names
+    assert regions.warnings == (NO_EYES,) and 259 not in regions.names
     assert result.units == "arbitrary"
-    assert "0 eye(s)" in result.warnings[0] and "no bright ball" in result.warnings[0]
+    reason = facts(result.warnings, "reference-rejected")["reason"]
+    assert (reason["anatomical"]["count"], reason["sodium"]["code"]) == (0, "orbit-empty")
 
 
 def test_large_structures_alone_give_a_calibration_and_tables():

@@ -9,10 +9,13 @@ from hypothesis import strategies as st
 from na_pipeline.bids.derivatives import write_failure, write_scan
 from na_pipeline.bids.naming import RATIOS, RECORD, STATS
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.findings import Finding
 from na_pipeline.group.gathering import read_cohort
 from na_pipeline.group.quality import MAX_Z, assess, robust_z
 from na_pipeline.group.tables import write_group_tables
+from na_pipeline.io.tables import label
 from tests.cohort import Cohort
+from tests.findings import codes, facts
 from tests.results import as_images, make_results, make_scan, with_coarse_labels, with_summary
 
 
@@ -34,7 +37,7 @@ def run(cohort, labels=()):
         table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
         assert set(table.columns) <= set(json.loads(path.with_suffix(".json").read_text()))
         tables[path.stem.removeprefix("group_")] = table
-    return tables, " ".join(found.warnings)
+    return tables, found.warnings
 
 
 @pytest.mark.parametrize("name", [STATS, RATIOS])
@@ -50,7 +53,7 @@ def test_long_tables_hold_each_scans_table_unchanged(cohort, name):
         rows = table[table.scan_id == files.name]
         assert list(rows.columns[: len(own.columns) + 1]) == ["participant_id", *own.columns]
         assert rows[own.columns].to_numpy().tolist() == own.to_numpy().tolist()
-    assert warnings == ""
+    assert warnings == []
 
 
 def test_columns_of_a_later_release_are_carried(cohort):
@@ -81,7 +84,7 @@ def test_the_wide_table_joins_participants_by_id_and_keeps_their_text_harmless(c
     means = wide.AGRdm_wm_mean.astype(float)
     assert list(means / means[0]) == pytest.approx([1, 1, 2, 1], 1e-5)
     assert json.loads((cohort.out / "group_wide.json").read_text())["score"] == {"Units": "points"}
-    assert found.warnings == ["Not listed in participants.tsv: sub-03."]
+    assert found.warnings == [Finding("participants-unlisted", names=["sub-03"])]
 
 
 def test_rows_for_sessions_are_joined_by_session(cohort):
@@ -122,7 +125,7 @@ def test_scans_made_differently_are_kept_apart(cohort, change, difference):
     cohort.add("02")
     cohort.add("03", record={"Settings": {"Device": "cuda"}, "Calibration": {"Factor": 7}})
     tables, warnings = run(cohort)
-    assert f"differ in: {difference}." in warnings
+    assert ", ".join(map(label, facts(warnings, "analyses-differ")["keys"])) == difference
     for name in ("stats", "ratios", "wide", "quality"):
         assert list(tables[name].groupby("participant_id").analysis.first()) == ["2", "1", "1"]
     dictionary = json.loads((cohort.out / "group_stats.json").read_text())
@@ -144,7 +147,7 @@ def test_the_summary_stacks_recommended_values_and_makes_those_of_older_scans(co
         *("tissue model", "mean_pvc of stats.tsv", "AGRdm mean of stats.tsv")
     ]
     assert list(table[table.region == "gm_wm"].value) == ["1.5", "1.49", plain.AGRdm_gm_wm]
-    assert "not all obtained in the same way" in warnings
+    assert "bases-mixed" in codes(warnings)
 
 
 def test_images_kspace_and_coarse_labels_are_kept_apart(cohort):
@@ -156,8 +159,8 @@ def test_images_kspace_and_coarse_labels_are_kept_apart(cohort):
         path = make_scan(cohort.raw, "02", images=True, **run_id).files[0].path
         path.parent.mkdir(parents=True, exist_ok=True), path.touch()
     tables, warnings = run(cohort)
-    assert "2 of the 3 scans come from the scanner's images" in warnings
-    assert "no longer holds" not in warnings
+    assert facts(warnings, "inputs-mixed") == {"images": 2, "scans": 3}
+    assert "scan-withdrawn" not in codes(warnings)
     assert list(tables["missing"].scan_id) == ["sub-02_acq-23Na_run-2"]
     wide = tables["wide"]
     assert wide.analysis.nunique() == 3
@@ -168,7 +171,7 @@ def test_images_kspace_and_coarse_labels_are_kept_apart(cohort):
 def test_differing_protocols_are_pointed_out(cohort):
     cohort.add("01"), cohort.add("02", record={"Acquisition": {"RepetitionTimeMs": 150.0}})
     tables, warnings = run(cohort)
-    assert "Repetition time (ms)" in warnings
+    assert facts(warnings, "protocols-differ")["keys"] == ["RepetitionTimeMs"]
     assert list(tables["quality"].acquisition_repetition_time_ms) == ["100", "150"]
 
 
@@ -188,7 +191,7 @@ def test_everyone_who_is_missing_is_listed_with_the_reason(cohort):
     assert list(reasons) == [f"sub-0{n}" for n in range(1, 7)]
     assert all(part in reason for part, reason in zip(expected, reasons.values(), strict=True))
     assert set(tables["stats"].participant_id) == {"sub-01"}
-    assert "sub-01_ses-a_acq-23Na is included, but the raw dataset no longer holds" in warnings
+    assert facts(warnings, "scan-withdrawn") == {"name": "sub-01_ses-a_acq-23Na"}
 
 
 def test_labels_select_participants(cohort):

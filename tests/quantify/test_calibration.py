@@ -9,6 +9,7 @@ from na_pipeline.quantify.calibration import Reference, calibrate, parse_referen
 from na_pipeline.volume import Volume
 from tests.anatomy import ball_head
 from tests.anatomy.ball_head import AFFINE, BRAIN, EYES, LEFT_EYE, RIGHT_EYE, SHAPE
+from tests.findings import facts
 
 GAIN = 0.004
 
@@ -21,11 +22,11 @@ def calibrated(regions, reference=None, image=None):
     return result
 
 
-def assert_rejected(result, cause, flag="--reference ventricles"):
+def assert_rejected(result, cause, kind="vitreous"):
     assert (result.units, result.factor, result.offset, result.mask) == ("arbitrary", 1, 0, None)
-    assert result.details["Reference"] == "none"
-    (warning,) = result.warnings
-    assert cause in warning and flag in warning
+    assert (result.details["Reference"], result.details["Rejected"]) == ("none", cause)
+    said = facts(result.warnings, "reference-rejected")
+    assert (len(result.warnings), said["reason"]["code"], said["kind"]) == (1, cause, kind)
 
 
 @pytest.mark.parametrize(("kind", "tolerance"), [("vitreous", 0.005), ("ventricles", 0.02)])
@@ -46,7 +47,8 @@ def test_another_concentration_scales_the_maps():
 def test_without_agrdm_the_best_method_serves_and_is_named():
     image = ball_head.sodium()
     result = calibrate({"AGR": 2 * image, "CR": image}, ball_head.regions(), Reference(), AFFINE)
-    assert result.factor == pytest.approx(0.5) and "measured on AGR," in result.warnings[0]
+    assert result.factor == pytest.approx(0.5)
+    assert facts(result.warnings, "scale-without-agrdm") == {"method": "AGR"}
 
 
 def test_none_is_arbitrary_without_complaint():
@@ -55,27 +57,27 @@ def test_none_is_arbitrary_without_complaint():
 
 
 def test_no_labels_means_no_fluid_reference():
-    assert_rejected(calibrated(None), "no anatomical labels")
+    assert_rejected(calibrated(None), "no-labels")
 
 
 def test_a_defaced_head_is_not_calibrated_on_its_eyes_but_can_be_on_its_ventricles():
     regions = ball_head.on_grid(ball_head.labels(), prior=1.0 * (ball_head.in_t1w()[..., 1] < 38))
-    assert_rejected(calibrated(regions), "defaced")
+    assert_rejected(calibrated(regions), "eye-surround-blank")
     assert calibrated(regions, parse_reference("ventricles")).factor == pytest.approx(1 / GAIN)
 
 
 def test_eyes_outside_the_field_of_view_are_rejected():
     regions = ball_head.on_grid(ball_head.labels(), prior=np.ones((48, *SHAPE[1:])))
-    assert_rejected(calibrated(regions, image=ball_head.sodium()[:48]), "field of view cuts off")
+    assert_rejected(calibrated(regions, image=ball_head.sodium()[:48]), "fluid-cut-off")
 
 
 @pytest.mark.parametrize(
     ("eyes", "cause"),
     [
-        ((), "0 eye(s)"),
-        (EYES[:1], "1 eye(s)"),
-        (((259, LEFT_EYE, 7), (259, RIGHT_EYE, 7)), "measure 1.4"),
-        (((259, LEFT_EYE, 9), (259, RIGHT_EYE, 11.5)), "like volumes"),
+        ((), "eye-count"),
+        (EYES[:1], "eye-count"),
+        (((259, LEFT_EYE, 7), (259, RIGHT_EYE, 7)), "eye-volumes"),
+        (((259, LEFT_EYE, 9), (259, RIGHT_EYE, 11.5)), "eye-volumes"),
     ],
 )
 def test_implausible_eye_labels_are_rejected(eyes, cause):
@@ -84,7 +86,7 @@ def test_implausible_eye_labels_are_rejected(eyes, cause):
 
 @pytest.mark.parametrize(
     ("left", "right", "cause"),
-    [(145, 100, "differ by more"), (45, 45, "1.1 times"), (0, 0, "differ by more")],
+    [(145, 100, "eye-signals-differ"), (45, 45, "fluid-contrast"), (0, 0, "eye-signals-differ")],
 )
 def test_implausible_eye_signals_are_rejected(left, right, cause):
     image = ball_head.sodium((*BRAIN, (0, LEFT_EYE, 11.5, left), (0, RIGHT_EYE, 11.5, right)))
@@ -94,7 +96,7 @@ def test_implausible_eye_signals_are_rejected(left, right, cause):
 def test_slit_ventricles_are_rejected():
     regions = ball_head.on_grid(ball_head.labels((*BRAIN[:2], (4, (0, -10, 10), 3))))
     result = calibrated(regions, parse_reference("ventricles"))
-    assert_rejected(result, "erosion leaves", "--reference vitreous")
+    assert_rejected(result, "fluid-too-small", "ventricles")
 
 
 def tubes(tmp_path, signals, words, shift_mm=0):
@@ -123,19 +125,20 @@ def test_one_tube_gives_a_line_through_zero(tmp_path):
 
 
 def test_a_large_offset_is_pointed_out(tmp_path):
-    assert "zero signal at -30" in tubes(tmp_path, (55, 130, 80), [25, 100, 50]).warnings[0]
+    result = tubes(tmp_path, (55, 130, 80), [25, 100, 50])
+    assert facts(result.warnings, "tubes-offset")["offset"] == pytest.approx(-30)
 
 
 @pytest.mark.parametrize(
     ("signals", "shift_mm", "cause"),
     [
-        ((25, 100, 50), 0, "not lie on a line"),
-        ((100, 50, 25), 0, "does not rise"),
-        ((50, 50, 50), 0, "does not rise"),
-        ((1, 2, 4), 0, "no sodium signal"),
-        ((25, 50, 100), -40, "cuts off label 2"),
+        ((25, 100, 50), 0, "tubes-not-linear"),
+        ((100, 50, 25), 0, "tubes-not-rising"),
+        ((50, 50, 50), 0, "tubes-not-rising"),
+        ((1, 2, 4), 0, "tube-labels-on-air"),
+        ((25, 50, 100), -40, "tube-label-cut-off"),
     ],
 )
 def test_tubes_that_do_not_fit_are_rejected(tmp_path, signals, shift_mm, cause):
     result = tubes(tmp_path, signals, [25, 50, 100], shift_mm)
-    assert_rejected(result, cause, "--reference-concentration")
+    assert_rejected(result, cause, "phantom")

@@ -14,6 +14,7 @@ from na_pipeline.quantify.calibration import Reference, calibrate
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.corrections import excitation, find_correction
 from na_pipeline.volume import Volume
+from tests.findings import codes
 
 GRID = np.array([[0, 4.0, 0, -96], [-4, 0, 0, 96], [0, 0, 4, -96], [0, 0, 0, 1]])
 MAP_GRID = np.array([[5.0, 0, 0, -110], [0, 5, 0, -110], [0, 0, -5, 110], [0, 0, 0, 1]])
@@ -107,9 +108,9 @@ def with_receive(values):
 def test_gaps_and_nulls_in_a_map_are_named():
     partial = with_receive(np.where(XYZ[2] > -20, 700.0, np.nan))
     np.testing.assert_allclose(partial.gain, 1, rtol=1e-4)
-    assert "nearest value" in partial.warnings[0]
+    assert codes(partial.warnings) == ["b1-map-partial"]
     null = with_receive(np.where(XYZ[2] > -30, 1, 1e-3))
-    assert null.gain.min() > 0.2 and "too low" in null.warnings[0]
+    assert null.gain.min() > 0.2 and codes(null.warnings) == ["gain-clipped"]
     with pytest.raises(InputError, match="covers"):
         with_receive(np.where(XYZ[2] > 20, 1, np.nan))
 

@@ -36,6 +36,7 @@ from na_pipeline.simulate.scene import draw_scene
 from na_pipeline.simulate.signal import simulate_acquisition
 from na_pipeline.simulate.tissues import Tissue
 from na_pipeline.volume import Volume
+from tests.findings import facts
 from tests.quantify.made_spectra import (
     FLUIDS,
     GREY,
@@ -168,14 +169,15 @@ def test_b1_and_saturation_are_divided_out():
 @pytest.mark.parametrize(
     ("scan", "reason"),
     [
-        ({"content": [(p[0], p[1], biexponential(60, 60)) for p in pools()]}, "does not decay"),
-        ({"echoes_ms": (0.4,), "noise": 3000}, "uncertain by over"),
+        ({"content": [(p[0], p[1], biexponential(60, 60)) for p in pools()]}, "decay-implausible"),
+        ({"echoes_ms": (0.4,), "noise": 3000}, "too-uncertain"),
     ],
 )
 def test_a_scan_that_does_not_allow_it_says_why(scan, reason):
     result = correct_spectra(spectra(**scan), true_regions(), VITREOUS)
     assert (result.regions, result.ratios, result.details["Corrected"]) == ({}, {}, False)
-    assert reason in result.details["Reason"] and reason in result.warnings[0]
+    assert result.details["Reason"] == reason
+    assert facts(result.warnings, "partial-volume-skipped")["reason"]["code"] == reason
 
 
 def test_one_echo_takes_the_decay_that_is_given_and_allows_for_its_error():
@@ -279,7 +281,7 @@ def test_raw_data_of_an_array_lie_within_the_uncertainty():
 
 def test_the_values_reach_tables_sidecars_and_reports(tmp_path):
     results, scan = make_results(), make_scan(tmp_path / "raw")
-    details = {"Corrected": True, "ResolutionMm": 9.0, "Methods": ["Fluid was unmixed."]}
+    details = {"Corrected": True, "ResolutionMm": 9.0}
     corrected = Corrected({"wm": Estimate(38.5, 1.0, 0.25)}, {"gm_wm": Estimate(1.5, 0.06, 0.02)})
     stats, ratios = with_corrected(results.stats, results.ratios, corrected)
     assert stats.iloc[:, :-3].equals(results.stats) and ratios.iloc[:, :-6].equals(results.ratios)
@@ -296,7 +298,7 @@ def test_the_values_reach_tables_sidecars_and_reports(tmp_path):
     assert sidecar["PartialVolume"] == details and sidecar["mean_pvc_se"]["Units"] == "mmol/L"
     assert "standard uncertainty" in sidecar["mean_pvc_se"]["Description"]
     page = write_subject_report(tmp_path, "01").read_text()
-    assert "Fluid was unmixed." in page and "Mean PVC SE" in page
+    assert "corrected for partial volume and decay by" in page and "Mean PVC SE" in page
     run_group(tmp_path, None)
     (wide,) = read_rows(tmp_path / "group_wide.tsv")
     assert (wide["AGRdm_wm_mean_pvc"], wide["AGRdm_gm_wm_pvc"]) == ("38.5", "1.5")

@@ -13,6 +13,7 @@ from na_pipeline.quantify.corrections import find_correction
 from na_pipeline.quantify.receive import sensitivity_from_pair
 from na_pipeline.quantify.shading import judge_shading
 from na_pipeline.volume import Volume
+from tests.findings import facts
 
 GRID = np.array([[6.0, 0, 0, -117], [0, 6, 0, -117], [0, 0, 6, -117], [0, 0, 0, 1]])
 X, Y, Z = 6.0 * np.indices((40, 40, 40)) - 117
@@ -72,22 +73,22 @@ def test_a_real_array_image_comes_to_resemble_the_volume_coil(public_data):
 
 
 @pytest.mark.parametrize(
-    ("gain", "channels", "corrected", "words"),
+    ("gain", "channels", "corrected", "expected"),
     [
-        (1, 1, False, None),
-        (1, 32, True, None),
-        (1, 32, False, "receive array"),
-        (1 + 2 * (RADIUS / 82) ** 3, 1, False, "near the brain's surface"),
-        (np.exp(Y / 150), 1, False, "on one side"),
-        (GAIN, 32, True, "even after"),
+        (1, 1, False, []),
+        (1, 32, True, []),
+        (1, 32, False, ["array"]),
+        (1 + 2 * (RADIUS / 82) ** 3, 1, False, ["unknown", "shading-outward"]),
+        (np.exp(Y / 150), 1, False, ["unknown", "shading-across"]),
+        (GAIN, 32, True, ["residual", "shading-outward", "shading-across"]),
     ],
 )
-def test_shading_that_is_left_is_named(gain, channels, corrected, words):
+def test_shading_that_is_left_is_named(gain, channels, corrected, expected):
     image = received(HEAD * gain, 1, np.random.default_rng(0), 3.0)
     labels = Parcellation(Volume(2 * (RADIUS < 68).astype("i2"), GRID), "builtin", ())
     regions = regions_on_grid(labels, Alignment(GRID, np.eye(4), image))
     details, warnings = judge_shading(image, regions, channels=channels, corrected=corrected)
-    assert len(warnings) == bool(words) and all(words in warning for warning in warnings)
-    assert corrected or all("RB1COR" in warning for warning in warnings)
+    said = facts(warnings, "shading") if warnings else None
+    assert ([said["cause"], *(t["code"] for t in said["trends"])] if said else []) == expected
     if np.isscalar(gain):
         assert list(details.values()) == pytest.approx([1, 1], abs=0.05)

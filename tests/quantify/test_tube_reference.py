@@ -10,6 +10,7 @@ from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.report.tubes import tube_line
 from na_pipeline.volume import Volume
 from tests.anatomy.tube_scene import AFFINE, head, scanned, tube
+from tests.findings import codes, facts
 
 GAIN = 0.02
 
@@ -52,13 +53,13 @@ def test_without_agrdm_the_plain_image_is_corrected_for_decay():
 def test_another_count_is_not_guessed_at(options, found):
     result = calibrated([40, 80], **options)
     assert (result.units, result.factor, result.tubes) == ("arbitrary", 1, None)
-    assert f"{found} tube(s) were found" in result.warnings[0] and "gives 2" in result.warnings[0]
+    reason = facts(result.warnings, "reference-rejected")["reason"]
+    assert reason == {"code": "tube-count", "found": found, "given": 2}
     assert tube_line(result.details) is None
 
 
 def test_tubes_off_the_line_are_warned_of():
-    (warning,) = calibrated([40, 40, 80]).warnings
-    assert "off their line" in warning
+    assert codes(calibrated([40, 40, 80]).warnings) == ["tubes-off-line"]
 
 
 @pytest.mark.parametrize("words", [None, ["0", "40"], ["1=40"], ["40mM"]])

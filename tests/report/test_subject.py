@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from na_pipeline.bids.derivatives import write_failure, write_scan
-from na_pipeline.bids.record import subject_records
+from na_pipeline.bids.record import ScanRecord, subject_records
 from na_pipeline.errors import UsageError
 from na_pipeline.quantify.calibration import Calibration
 from na_pipeline.report.methods import describe
@@ -150,7 +150,7 @@ def test_the_methods_say_what_was_run(tmp_path, options, said, unsaid):
 def test_the_methods_take_what_the_steps_chose(tmp_path):
     results = make_results()
     *others, best = results.reconstructions
-    details = {"BetaU": 0.0025, "Methods": ["Motion was corrected."]}
+    details = {"BetaU": 0.0025, "Anchor": 0.1}
     tubes = {"Reference": "phantom", "Concentration": [25.0, 50.0]}
     results = replace(
         results,
@@ -161,13 +161,82 @@ def test_the_methods_take_what_the_steps_chose(tmp_path):
     text = paragraph(tmp_path, results)
     for phrase in (
         "0.0025 for the image",
-        "Motion was",
+        "weak quadratic pull",
         "AGRdm stopped at",
         "Puonti",
         "25, 50 mmol",
     ):
         assert phrase in text
     assert "Fischl" not in text
+
+
+RUN = {"Details": {"BetaUSource": "noise", "Anchor": 0.1, "Debias": 1}}
+SATURATION = {"RepetitionTimeMs": 70, "FlipAngleDeg": 80, "FluidT1Ms": 55, "TissueT1Ms": 30}
+DECAY = {"WhiteMatterShortT2starMs": 2.21, "WhiteMatterLongT2starMs": 17.6, "FluidT2starMs": 55}
+
+
+def methods_text(**sections):
+    return describe(ScanRecord(None, {"Status": "done", **sections})).text
+
+
+@pytest.mark.parametrize(
+    ("section", "details", "phrase"),
+    [
+        ("RawData", {"MotionCorrected": True, "MotionMm": 2.04}, "up to 2.0 mm between"),
+        (
+            "RawData",
+            {
+                "OffResonanceCorrected": True,
+                "OffResonanceRmsHz": 6.2,
+                "OffResonanceSource": "field map",
+            },
+            "(6 Hz root mean square), taken from a measured field map, was",
+        ),
+        ("RawData", {"Coils": 32, "VirtualCoils": 6}, "32 receive channels were reduced to 6"),
+        (
+            "RawData",
+            {
+                "Input": "image",
+                "ResolutionMm": 4,
+                "Window": 0.54,
+                "Assumed": ["snr"],
+                "AssumedSNR": 20,
+            },
+            "parameter 0.54), assuming a signal-to-noise ratio of 20.",
+        ),
+        ("RawData", {"Input": "image", "NoiseFloorRemoved": True}, "noise floor was measured"),
+        ("Calibration", {"TransmitRangePercent": [90, 110]}, "measured local flip angle"),
+        ("Calibration", {"ReceiveSource": "RB1COR"}, "smoothing spline"),
+        ("Calibration", {"ReceiveSource": "RB1map"}, "measured receive sensitivity"),
+        ("Calibration", {"ReceiveSource": "reciprocity"}, "equal the transmit field"),
+        (
+            "Calibration",
+            {"Saturation": SATURATION},
+            "80°) was corrected in each voxel with a T1 of 55",
+        ),
+        (
+            "PartialVolume",
+            {"Corrected": True, "ShortFraction": 0.6, **DECAY},
+            "(2.2 and 18 ms, short fraction 0.6) was assumed",
+        ),
+    ],
+)
+def test_a_step_is_worded_from_its_facts_unless_an_earlier_release_stored_its_words(
+    section, details, phrase
+):
+    assert phrase in methods_text(**{section: details}) and phrase not in methods_text()
+    stored = methods_text(**{section: details | {"Methods": ["As it was done then."]}})
+    assert stored.count("As it was done then.") == 1 and phrase not in stored
+
+
+def test_the_solves_are_worded_from_their_facts():
+    text = methods_text(Reconstructions={"AGR": RUN, "AGRdm": RUN})
+    assert [text.count(p) for p in ("measured noise", "quadratic pull", "damped least")] == [1] * 3
+
+
+def test_a_stored_reason_is_shown_and_a_code_points_to_its_warning():
+    shown = dict(facts({"Reason": "the scan has one echo", "Rejected": "eye-count"}))
+    assert shown == {"Reason": "the scan has one echo", "Rejected": "see the warnings"}
 
 
 def test_details_of_any_shape_become_labelled_text():

@@ -4,12 +4,14 @@ The atlas only says where to look. An eye is reported when the image shows its w
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import linalg, ndimage, optimize, signal
 
 from na_pipeline.anatomy.segmenter.atlas import BACKGROUND, EYES, SKULL, SOFT_TISSUE, TISSUES, Atlas
+from na_pipeline.findings import Unusable
 from na_pipeline.volume import Volume
 
 HALF_WIDTH_MM = 30  # of the cube that is cut out around each orbit, at 1 mm
@@ -29,7 +31,7 @@ class Eye:
 
     side: str
     mask: Volume | None = None
-    problem: str = ""
+    problem: dict[str, Any] | None = None
 
 
 def find_eyes(t1w: Volume, atlas: Atlas, atlas_to_world: np.ndarray) -> list[Eye]:
@@ -43,10 +45,10 @@ def find_eyes(t1w: Volume, atlas: Atlas, atlas_to_world: np.ndarray) -> list[Eye
         orbit = ndimage.affine_transform(
             t1w.data, mapping, 0, _GRID.shape[1:], float, order=1, cval=np.nan
         )
-        found = _globe(orbit)
-        eyes.append(
-            Eye(side, problem=found) if isinstance(found, str) else Eye(side, Volume(found, affine))
-        )
+        try:
+            eyes.append(Eye(side, Volume(_globe(orbit), affine)))
+        except Unusable as error:
+            eyes.append(Eye(side, problem=error.reason))
     return eyes
 
 
@@ -71,15 +73,14 @@ def draw_eye(labels: Volume, mask: Volume) -> Volume:
     return Volume(data, labels.affine @ from_matvec(np.eye(3), -before))
 
 
-def _globe(orbit: np.ndarray) -> np.ndarray | str:
-    """Return the mask of the eye in a cube of RAS millimetre voxels, or why there is none."""
+def _globe(orbit: np.ndarray) -> np.ndarray:
+    """Return the mask of the eye in a cube of RAS millimetre voxels, or raise `Unusable`."""
     distance = np.linalg.norm(_GRID, axis=0)
     unseen, blank = np.isnan(orbit), orbit <= 0
-    cut, removed = "lies outside the field of view", "was removed by defacing or skull stripping"
     if unseen[distance < TYPICAL_RADIUS_MM].mean() > 0.5:
-        return cut
+        raise Unusable("globe-cut-off")
     if (unseen | blank)[distance < TYPICAL_RADIUS_MM].mean() > 0.9:
-        return removed
+        raise Unusable("globe-removed")
     # Saturating at the level of muscle lets a thin wall count as much as the orbit's bright fat.
     orbit = np.nan_to_num(orbit)
     tissue = np.percentile(orbit[orbit >= orbit.mean()], 30)
@@ -99,14 +100,14 @@ def _globe(orbit: np.ndarray) -> np.ndarray | str:
 
     extent = np.linalg.norm((_GRID.T - centre) / radii, axis=-1).T
     if not (extent < 1).any():
-        return "cannot be made out"
+        raise Unusable("globe-not-seen")
     if unseen[extent < 1].mean() > 0.1:
-        return cut
+        raise Unusable("globe-cut-off")
     if blank[extent < 1].mean() > MAX_BLANK:
-        return removed
+        raise Unusable("globe-removed")
     plausible = RADIUS_RANGE_MM[0] < radii.min() and radii.max() < RADIUS_RANGE_MM[1]
     if on_wall < MIN_WALL * _N_RAYS or not plausible or threshold > 0.9:
-        return "cannot be made out as a dark globe in its orbit"
+        raise Unusable("globe-not-seen")
     # The lens is bright and reaches in from the wall, so it stays out; artefacts inside are filled.
     fluid = (extent < 1) & (image < threshold)
     fluid = ndimage.binary_fill_holes(ndimage.binary_closing(fluid, iterations=2))

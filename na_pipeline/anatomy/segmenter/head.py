@@ -17,6 +17,7 @@ from na_pipeline.anatomy.segmenter.eyes import OUTSIDE_BRAIN, Eye, draw_eye, fin
 from na_pipeline.anatomy.segmenter.placement import Placement, place_atlas
 from na_pipeline.anatomy.segmenter.tissues import Tissues, label_tissues
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding, clause
 from na_pipeline.volume import Volume
 
 FINEST_MM = 0.85  # finer voxels become 1 mm: they cost memory, and the atlas has no such detail
@@ -28,25 +29,19 @@ MAX_TURN_DEG = 70
 MIN_COVERAGE = 0.98
 BRAIN_RANGE_ML = (700, 2100)
 GREY_SHARE_RANGE = (0.38, 0.72)  # of cortex and cerebral white matter together
-_COARSE = (
-    "The anatomical image has too little contrast between grey and white matter to label them. "
-    "Only the cerebrum, cerebellum, brainstem and ventricles are labelled, by an atlas fitted to "
-    "the brain's outline, and their borders are approximate. For cortex, white matter and the "
-    "nuclei, acquire an MPRAGE or MP2RAGE of about 1 mm."
-)
 
 
 @dataclass(frozen=True, eq=False)
 class Segmentation:
     """Labels in FreeSurfer's numbers, with figures of their quality and warnings for the user.
 
-    ``eye_warnings`` are those of ``warnings`` that say why an eye is not labelled.
+    ``eye_warnings`` say why an eye is not labelled.
     """
 
     labels: Volume
     details: dict[str, Any]
-    warnings: tuple[str, ...]
-    eye_warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
+    eye_warnings: tuple[Finding, ...] = ()
 
 
 def segment(t1w: Volume, *, source: Path | str = "T1w", threads: int | None = None) -> Segmentation:
@@ -95,7 +90,7 @@ def segment(t1w: Volume, *, source: Path | str = "T1w", threads: int | None = No
         details, warnings = _judge(tissues, image, atlas, placement, coarse)
         details["LocalContrastPercent"] = round(100 * contrast, 1)
         eyes = _with_eyes(tissues.labels, find_eyes(image, atlas, placement.atlas_to_world))
-    return replace(eyes, details=details | eyes.details, warnings=warnings + eyes.warnings)
+    return replace(eyes, details=details | eyes.details, warnings=warnings)
 
 
 def add_eyes(t1w: Volume, labels: Volume) -> Segmentation:
@@ -104,14 +99,13 @@ def add_eyes(t1w: Volume, labels: Volume) -> Segmentation:
     Labels that have eyes already, as SAMSEG's or edited ones may, keep them.
     """
     if (labels.data == EYES).any():
-        return Segmentation(labels, {}, ())
+        return Segmentation(labels, {})
     with threadpool_limits(1):
         atlas = Atlas()
         image = _working_copy(t1w)
         placement = place_atlas(image, atlas)
         if placement.correlation < MIN_CORRELATION:
-            problem = "cannot be located, as the atlas does not fit the head"
-            eyes = [Eye(side, problem=problem) for side in ("left", "right")]
+            eyes = [Eye(side, problem=clause("globe-not-located")) for side in ("left", "right")]
         else:
             eyes = find_eyes(image, atlas, placement.atlas_to_world)
     return _with_eyes(labels, eyes)
@@ -135,7 +129,7 @@ def _working_copy(t1w: Volume) -> Volume:
 
 def _judge(
     tissues: Tissues, image: Volume, atlas: Atlas, placement: Placement, coarse: bool
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+) -> tuple[dict[str, Any], tuple[Finding, ...]]:
     """Return figures of quality, and a warning for each that a sound result would not have."""
     volumes_ml = np.bincount(tissues.labels.data.ravel(), minlength=EYES + 1) * image.voxel_ml
     brain_ml = volumes_ml.sum() - volumes_ml[list(OUTSIDE_BRAIN)].sum()
@@ -145,17 +139,17 @@ def _judge(
 
     doubts = []
     if placement.correlation < SOUND_CORRELATION:
-        doubts.append(f"the atlas fits the head poorly (correlation {placement.correlation:.2f})")
+        doubts.append(clause("atlas-fits-poorly", correlation=placement.correlation))
     if coverage < MIN_COVERAGE:
-        doubts.append(f"the T1w covers only {coverage:.0%} of the brain")
+        doubts.append(clause("brain-cut-off", coverage=coverage))
     if not BRAIN_RANGE_ML[0] < brain_ml < BRAIN_RANGE_ML[1]:
-        doubts.append(f"the brain measures {brain_ml:.0f} ml, which is unusual for an adult")
+        doubts.append(clause("brain-size-unusual", volume_ml=brain_ml))
     if not coarse:
         grey_share = volumes_ml[[3, 42]].sum() / volumes_ml[[2, 3, 41, 42]].sum()
         if not GREY_SHARE_RANGE[0] < grey_share < GREY_SHARE_RANGE[1]:
-            doubts.append(f"cortex makes up {grey_share:.0%} of the cerebrum, which is unusual")
+            doubts.append(clause("cortex-share-unusual", share=grey_share))
         if 1 - tissues.grey < 2 * tissues.noise:
-            doubts.append("grey and white matter differ by less than twice the noise")
+            doubts.append(clause("contrast-below-noise"))
     details = {
         "Coarse": coarse,
         "AtlasCorrelation": round(placement.correlation, 3),
@@ -164,11 +158,10 @@ def _judge(
         "GreyWhiteContrastPercent": round(100 * (1 - tissues.grey), 1),
         "T1wNoisePercent": round(100 * tissues.noise, 1),
     }
-    advice = "Check the regions in the report before using their values."
-    warnings = tuple(f"The built-in labels are doubtful: {d}. {advice}" for d in doubts)
+    warnings = tuple(Finding("labels-doubtful", reason=doubt) for doubt in doubts)
     if coarse:
         del details["GreyWhiteContrastPercent"]
-        warnings = (_COARSE, *warnings)
+        warnings = (Finding("labels-coarse"), *warnings)
     return details, warnings
 
 
@@ -183,7 +176,7 @@ def _with_eyes(labels: Volume, eyes: list[Eye]) -> Segmentation:
         volume_ml = float(eye.mask.data.sum() * eye.mask.voxel_ml)
         details[f"{eye.side.title()}EyeVolumeMl"] = round(volume_ml, 1)
     if len(missing) == 2 and missing["left"] == missing["right"]:
-        warnings = [f"The eyes are not labelled: in the T1w each {missing['left']}."]
+        warnings = [Finding("eyes-not-labelled", reason=missing["left"])]
     else:
-        warnings = [f"The {s} eye is not labelled: in the T1w it {p}." for s, p in missing.items()]
-    return Segmentation(labels, details, tuple(warnings), tuple(warnings))
+        warnings = [Finding("eye-not-labelled", side=s, reason=why) for s, why in missing.items()]
+    return Segmentation(labels, details, eye_warnings=tuple(warnings))

@@ -10,6 +10,7 @@ from na_pipeline.anatomy.segmenter.atlas import Atlas
 from na_pipeline.anatomy.segmenter.eyes import find_eyes
 from na_pipeline.volume import Volume
 from tests.colin import colin, dice, on_grid_of, without_eyes
+from tests.findings import facts
 
 ATLAS = Atlas()
 TO_COLIN = from_matvec(np.eye(3), [-90, -126, -72])  # both are in the space of MNI
@@ -28,7 +29,7 @@ def test_a_globe_is_found_to_a_fraction_of_a_voxel(offset, radius_mm):
     points = apply_affine(right.mask.affine, np.argwhere(right.mask.data))
     assert np.linalg.norm(points.mean(axis=0) - centre) < 0.3
     assert np.cbrt(3 * len(points) / (4 * np.pi)) == pytest.approx(radius_mm, abs=0.7)
-    assert "field of view" in left.problem
+    assert left.problem == {"code": "globe-cut-off"}
 
 
 @pytest.mark.parametrize("filling", ["zero", "noise", "blur"])
@@ -62,7 +63,7 @@ def test_one_lost_eye_is_named_by_its_side():
     data = t1w.data.copy()
     data[:45, 84:, :25] = 0
     result = add_eyes(Volume(data, t1w.affine), without_eyes(truth))
-    assert result.warnings[0].startswith("The left eye")
+    assert facts(result.eye_warnings, "eye-not-labelled")["side"] == "left"
     assert (
         apply_affine(result.labels.affine, np.argwhere(result.labels.data == 259))[:, 0].min() > 0
     )

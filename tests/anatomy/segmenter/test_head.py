@@ -16,6 +16,7 @@ from na_pipeline.errors import InputError
 from na_pipeline.io.images import load_volume, save_volume
 from na_pipeline.volume import Volume
 from tests.colin import colin, dice, motion, on_grid_of
+from tests.findings import codes, facts
 
 # One side at a time, so that a mirrored result fails.
 BOUNDS = {3: 0.78, 42: 0.78, 2: 0.85, 41: 0.85, 16: 0.87, 4: 0.85, 51: 0.8, 11: 0.8, 47: 0.85}
@@ -37,7 +38,7 @@ def test_brain_and_surroundings_agree_with_samseg(plain):
     assert shortfalls(plain, truth) == {}
     for label, bound in {24: 0.65, 165: 0.75, 258: 0.85, 259: 0.8}.items():
         assert dice(plain.labels, truth, [label]) > bound, label
-    assert plain.warnings == () and not plain.details["Coarse"]
+    assert plain.warnings == plain.eye_warnings == () and not plain.details["Coarse"]
 
 
 def test_axis_order_and_threads_change_nothing(plain):
@@ -99,7 +100,7 @@ def test_t1w_as_people_have_them(guise, tmp_path):
     result = segment(load_t1w(tmp_path / "T1w.nii").volume, threads=1)
     assert shortfalls(result, truth) == {}
     assert dice(result.labels, truth, EYES) > 0.75
-    assert result.warnings == ()
+    assert result.warnings == result.eye_warnings == ()
 
 
 def test_a_stripped_brain_gets_neither_eyes_nor_scalp():
@@ -110,8 +111,7 @@ def test_a_stripped_brain_gets_neither_eyes_nor_scalp():
     assert not on_grid_of(truth, result.labels)[
         ~ndimage.binary_dilation(inside, iterations=3)
     ].any()
-    assert len(result.warnings) == 1
-    assert "eyes are not labelled" in result.warnings[0]
+    assert codes(result.warnings + result.eye_warnings) == ["eyes-not-labelled"]
 
 
 def test_a_defaced_head_gets_no_eyes():
@@ -121,13 +121,14 @@ def test_a_defaced_head_gets_no_eyes():
     result = segment(Volume(data, t1w.affine), threads=1)
     assert shortfalls(result, truth) == {}
     assert 259 not in result.labels.data
-    assert "defacing" in result.warnings[0]
+    assert facts(result.eye_warnings, "eyes-not-labelled")["reason"] == {"code": "globe-removed"}
 
 
 def test_a_brain_that_is_cut_off_is_flagged():
     t1w = colin(3)[0]
     result = segment(Volume(t1w.data[:, :, :42], t1w.affine), threads=1)
-    assert any("covers only" in warning for warning in result.warnings)
+    assert set(codes(result.warnings)) == {"labels-doubtful"}
+    assert "brain-cut-off" in [warning.facts["reason"]["code"] for warning in result.warnings]
 
 
 @pytest.mark.parametrize(("grey", "fluid"), [(0.97, 0.6), (1.05, 0.8)])
@@ -141,7 +142,7 @@ def test_without_grey_white_contrast_only_large_structures_are_labelled(grey, fl
     noise = np.random.default_rng(0).normal(0, 0.02, values.shape)
     image = Volume(np.abs(ndimage.gaussian_filter(values, 0.5) + noise), t1w.affine)
     result = segment(strong_bias(image, truth)[0], threads=1)
-    assert result.details["Coarse"] and "too little contrast" in result.warnings[0]
+    assert result.details["Coarse"] and codes(result.warnings)[0] == "labels-coarse"
     assert set(np.unique(result.labels.data)) - set(NOT_TISSUE) == {1, 40, 6, 45, 16}
     parts = {
         1: ([2, 3, 10, 11, 12, 13, 17, 18, 26, 28], 0.9),
@@ -188,7 +189,7 @@ def test_agreement_with_freesurfer_on_a_real_head(public_data):
     for pair in ([4, 43], [12, 51], [11, 50]):
         assert dice(result.labels, truth, pair) >= 0.8
     assert dice(result.labels, load_volume(ecog / "regions.nii.gz"), EYES, [6]) > 0.75
-    assert result.warnings == ()
+    assert result.warnings == result.eye_warnings == ()
 
 
 def test_a_real_proton_image_of_low_contrast_gets_a_symmetric_brain(public_data):

@@ -3,8 +3,7 @@
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord
 from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
-
-RATIOS = ("gm_wm", "gm_brainstem")
+from na_pipeline.quantify.statistics import RATIOS
 
 
 def summary_rows(record: ScanRecord, stats: list[Row], ratios: list[Row]) -> list[Row]:
