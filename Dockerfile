@@ -1,4 +1,4 @@
-# The BIDS App as a container; see docs/clusters.md. FreeSurfer is not included.
+# The BIDS App as a container; see docs/how-to/clusters.md. FreeSurfer is not included.
 FROM python:3.12-slim AS build
 COPY pyproject.toml setup.cfg README.md LICENSE NOTICE /source/
 COPY na_pipeline /source/na_pipeline

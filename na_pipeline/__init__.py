@@ -1,6 +1,6 @@
 """Quantitative sodium-23 brain MRI by anatomically guided reconstruction.
 
-The names in ``__all__`` are the public API; ``docs/api.md`` describes them.
+The names in ``__all__`` are the public API; ``docs/reference/api.md`` describes them.
 """
 
 from importlib import import_module

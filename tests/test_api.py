@@ -28,7 +28,7 @@ def scan(tmp_path_factory):
 
 
 def test_the_public_names_exist_and_are_documented():
-    page = (ROOT / "docs" / "api.md").read_text()
+    page = (ROOT / "docs/reference/api.md").read_text()
     for name in na.__all__:
         assert getattr(na, name) is not None
         assert re.search(rf"`{name}\b", page), name

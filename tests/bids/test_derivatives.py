@@ -165,7 +165,7 @@ def test_the_validator_finds_no_error(study):
 
 
 def test_the_example_in_the_docs_runs(study, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "outputs.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/outputs.md").read_text()
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     monkeypatch.chdir(study.parent)
     names = {}

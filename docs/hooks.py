@@ -1,0 +1,159 @@
+"""MkDocs hooks that take the reference and the examples from the code.
+
+A page asks for generated text with ``<!-- generated: NAME -->``. A line that is only a link to a
+script becomes that script. Both forms leave the page readable on GitHub.
+"""
+
+import argparse
+import html
+import inspect
+import os
+import pkgutil
+import re
+import tomllib
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from pathlib import Path
+
+from jinja2 import Environment, nodes
+from mkdocs.structure.files import File
+
+os.environ.setdefault("NIPYPE_NO_ET", "1")  # or Nipype asks a server for its latest version
+
+ROOT = Path(__file__).parents[1]
+
+
+def on_files(files, config):
+    """Add the pages that belong at the top of the repository."""
+    for name in ("CHANGELOG.md", "CONTRIBUTING.md"):
+        text = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, name, content=text))
+    return files
+
+
+def on_page_markdown(markdown, page, **_):
+    """Fill in a page's scripts and generated parts."""
+
+    def script(link: re.Match) -> str:
+        source = (Path(page.file.abs_src_path).parent / link[2]).read_text("utf-8")
+        return f'````python title="{link[1]}"\n{source}````'
+
+    markdown = re.sub(r"^\[(.+)\]\((.+\.py)\)$", script, markdown, flags=re.MULTILINE)
+    return re.sub(r"<!-- generated: (\w+) -->", lambda m: "\n\n".join(PARTS[m[1]]()), markdown)
+
+
+def parsers() -> Iterator[argparse.ArgumentParser]:
+    """Yield the parser of the app and of each tool."""
+    from na_pipeline.cli import parser, tools
+
+    yield parser.build_parser()
+    for name in tools.COMMANDS:
+        (choice,) = (a for a in tools.build_parser([name])._actions if a.dest == "command")
+        yield choice.choices[name]
+
+
+def commands() -> Iterator[str]:
+    """Yield a table for each group of flags. Argparse has no public way to list them."""
+    for parser in parsers():
+        formatter = parser.formatter_class(parser.prog)
+        yield f"## {parser.prog}\n\n{_text(parser.description)}"
+        for group in parser._action_groups:
+            rows = [
+                (_invocation(formatter, a), _text(a.help and formatter._expand_help(a)))
+                for a in group._group_actions
+                if a.help != argparse.SUPPRESS and a.dest != "help"
+            ]
+            if rows:
+                yield f"**{group.title[0].upper()}{group.title[1:]}**\n\n{_text(group.description)}"
+                yield _table(("Argument", "Meaning"), rows)
+
+
+def _invocation(formatter: argparse.HelpFormatter, action: argparse.Action) -> str:
+    values = formatter._format_args(action, action.dest.upper()) if action.nargs != 0 else ""
+    values = re.sub(r"(\S+) \[\1 \.\.\.\]", r"\1 ...", values).replace(",", ", ")
+    return "<br>".join([*(f"`{flag}`" for flag in action.option_strings), _text(values)])
+
+
+def api() -> Iterator[str]:
+    """Yield a mkdocstrings directive for each public name."""
+    import na_pipeline
+
+    return (f"::: na_pipeline.{name}" for name in na_pipeline.__all__ if name != "__version__")
+
+
+def builders() -> Iterator[str]:
+    """Yield a directive for each workflow builder, and for what makes their arguments."""
+    for path, member in _members("na_pipeline.workflows"):
+        if re.fullmatch(r"init_(?!study)\w+_wf|Options|plan_scans", member.__name__):
+            yield f"::: {path}"
+    yield "::: na_pipeline.bids.layout.find_scans"
+    yield "::: na_pipeline.interfaces.base.load"
+
+
+def interfaces() -> Iterator[str]:
+    """Yield the description, inputs and outputs of each interface."""
+    from nipype.interfaces.base import Interface
+
+    found = {
+        path: member
+        for path, member in _members("na_pipeline.interfaces")
+        if inspect.isclass(member) and issubclass(member, Interface)
+    }
+    for path, kind in found.items():
+        if ".base." in path or not (kind.input_spec and kind.output_spec):
+            continue
+        module = path.rpartition(".")[0]
+        yield f"## {kind.__name__}\n\n`from {module} import {kind.__name__}`"
+        yield inspect.getdoc(kind)
+        for title, spec in (("Input", kind.input_spec), ("Output", kind.output_spec)):
+            rows = [
+                (f"`{name}`" + " (required)" * bool(trait.mandatory), _text(trait.desc))
+                for name, trait in spec().traits(transient=None).items()
+            ]
+            yield _table((title, "Meaning"), sorted(rows, key=lambda r: "required" not in r[0]))
+
+
+def warnings() -> Iterator[str]:
+    """Yield a table of codes and texts for each file of wording."""
+    for path in sorted((ROOT / "na_pipeline" / "report" / "wording").glob("*.toml")):
+        texts = tomllib.loads(path.read_text("utf-8"))
+        rows = [(f"`{c}`", _text(_outline(Environment().parse(t)))) for c, t in texts.items()]
+        yield f"## {path.stem.capitalize()}\n\n{_table(('Code', 'Text'), rows)}"
+
+
+def _outline(node: nodes.Node) -> str:
+    """Return a template's text, with its facts by name and its optional parts in brackets."""
+    if isinstance(node, nodes.TemplateData):
+        return node.data
+    if isinstance(node, nodes.Expr):
+        names = [node] if isinstance(node, nodes.Name) else node.find_all(nodes.Name)
+        return "".join(f"<{name.name}>" for name in list(names)[:1])
+    if isinstance(node, nodes.If):
+        branches = [node.body, *(other.body for other in node.elif_), node.else_]
+        return f" [{' / '.join(''.join(map(_outline, b)).strip() for b in branches if b)}] "
+    if isinstance(node, nodes.Output):
+        return "".join(map(_outline, node.nodes))
+    return "".join(map(_outline, getattr(node, "body", ())))
+
+
+def _members(package: str) -> Iterator[tuple[str, type]]:
+    """Yield the public classes and functions that a package's modules define, with their paths."""
+    for found in pkgutil.walk_packages(import_module(package).__path__, f"{package}."):
+        module = import_module(found.name)
+        for name, member in vars(module).items():
+            defined = inspect.isclass(member) or inspect.isfunction(member)
+            if defined and member.__module__ == found.name and not name.startswith("_"):
+                yield f"{found.name}.{name}", member
+
+
+def _text(text: str | None) -> str:
+    """Return plain text as one line in which Markdown finds no markup."""
+    escaped = html.escape(" ".join((text or "").split()), quote=False)
+    return re.sub(r"[*_|\[\]]", lambda m: f"&#{ord(m[0])};", escaped.replace("``", ""))
+
+
+def _table(header: tuple[str, str], rows: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(f"| {left} | {right} |" for left, right in [header, ("---", "---"), *rows])
+
+
+PARTS = {part.__name__: part for part in (commands, api, builders, interfaces, warnings)}
