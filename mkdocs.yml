@@ -12,6 +12,7 @@ theme:
   font: false  # web fonts would come from the network
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [style.css]
 hooks: [docs/hooks.py]
 
 plugins:
@@ -25,7 +26,7 @@ plugins:
             docstring_section_style: list
             heading_level: 3
             show_root_heading: true
-            show_root_full_path: false
+            merge_init_into_class: true
             show_source: false
             show_signature_annotations: true
             separate_signature: true
@@ -42,7 +43,7 @@ validation:
   anchors: warn
 
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorial: tutorial.md
   - How-to guides:
       - how-to/raw-data.md

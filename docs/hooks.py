@@ -125,6 +125,11 @@ def _outline(node: nodes.Node) -> str:
     """Return a template's text, with its facts by name and its optional parts in brackets."""
     if isinstance(node, nodes.TemplateData):
         return node.data
+    if isinstance(node, nodes.Const):
+        return str(node.value)
+    if isinstance(node, nodes.CondExpr):
+        texts = (_outline(branch).strip() for branch in (node.expr1, node.expr2) if branch)
+        return f" [{' / '.join(filter(None, texts))}] "
     if isinstance(node, nodes.Expr):
         names = [node] if isinstance(node, nodes.Name) else node.find_all(nodes.Name)
         return "".join(f"<{name.name}>" for name in list(names)[:1])
