@@ -14,8 +14,7 @@ from na_pipeline.workflows.plan import USUAL_MATRIX, Options, ScanPlan
 
 def dry_run(args: argparse.Namespace) -> int:
     """Print the plan, and return the status for a failed scan if any cannot run."""
-    selection = select(args)
-    options, plans = selection.options, selection.plans
+    options, plans, execution = select(args)
     for plan in plans:
         print(plan.scan.name)
         for label, text in _describe(plan, options):
@@ -24,7 +23,7 @@ def dry_run(args: argparse.Namespace) -> int:
     settings = asdict(options.settings) | {"methods": " ".join(options.settings.methods)}
     settings |= asdict(options.corrections) if options.corrections.any else {}
     print("Settings:", ", ".join(f"{k} {v}" for k, v in settings.items() if v is not None))
-    print(f"Plugin: {selection.profile.plugin}, {options.threads} core(s) for a step")
+    print(f"Plugin: {execution.profile.plugin}, {options.threads} core(s) for a step")
     blocked = sum(bool(plan.problems) for plan in plans)
     print(f"{len(plans) - blocked} scan(s) can run, {blocked} cannot. Nothing was written.")
     return console.SCAN_FAILED if blocked else console.DONE

@@ -131,6 +131,22 @@ def _add_execution(add: Any) -> None:
         metavar="DIR",
         help="intermediate results, kept for resuming (default: OUTPUT_DIR/.work)",
     )
+    add_resources(add)
+    add("--config-file", type=path, metavar="FILE", help="TOML with any of these flags; flags win")
+    add("--dry-run", action="store_true", help="list what would be done, and write nothing")
+    add("--reports-only", action="store_true", help="write the reports again from the derivatives")
+    add("--write-graph", action="store_true", help="write the graph to the work folder, then run")
+    add(
+        "-v",
+        "--verbose",
+        action="count",
+        default=0,
+        help="show details and tracebacks; twice, also Nipype's log",
+    )
+
+
+def add_resources(add: Any) -> None:
+    """Add the flags that say where steps run, and on how much."""
     add(
         "--nprocs",
         "--n_cpus",
@@ -147,18 +163,7 @@ def _add_execution(add: Any) -> None:
         help="memory for all steps together, such as 16G (default: all that this process may use)",
     )
     add("--use-plugin", type=path, metavar="FILE", help="YAML that names a Nipype plugin")
-    add("--config-file", type=path, metavar="FILE", help="TOML with any of these flags; flags win")
-    add("--dry-run", action="store_true", help="list what would be done, and write nothing")
-    add("--reports-only", action="store_true", help="write the reports again from the derivatives")
-    add("--write-graph", action="store_true", help="write the graph to the work folder, then run")
-    add("--stop-on-first-crash", action="store_true", help="stop all scans when one fails")
-    add(
-        "-v",
-        "--verbose",
-        action="count",
-        default=0,
-        help="show details and tracebacks; twice, also Nipype's log",
-    )
+    add("--stop-on-first-crash", action="store_true", help="stop all steps when one fails")
 
 
 def add_force_registration(add: Any) -> None:

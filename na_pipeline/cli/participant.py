@@ -12,7 +12,7 @@ from na_pipeline.bids.derivatives import write_dataset_files
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.bids.record import read_record
 from na_pipeline.cli import console
-from na_pipeline.cli.selection import Selection, select
+from na_pipeline.cli.selection import select
 from na_pipeline.errors import UsageError
 from na_pipeline.io.files import atomic_path
 from na_pipeline.recon.operators.backend import cpu_backend
@@ -26,30 +26,26 @@ _log = logging.getLogger(__name__)
 
 def run_participants(args: argparse.Namespace) -> int:
     """Run the participant level and return the exit status."""
-    selection = select(args)
-    options, plans, profile = selection.options, selection.plans, selection.profile
+    options, plans, execution = select(args)
     _check_writable("OUTPUT_DIR", options.output_dir)
     write_dataset_files(options.output_dir, options.bids_dir)
     _check_writable("--work-dir", options.work_dir)
-    _announce(selection)
-    if args.stop_on_first_crash and any(plan.problems for plan in plans):
-        plans = [plan for plan in plans if plan.problems]
+    _announce(plans, execution)
+    faulty = [plan for plan in plans if plan.problems]
+    started = faulty if faulty and args.stop_on_first_crash else plans
 
-    workflow = init_participant_wf(plans=plans, options=options)
+    workflow = init_participant_wf(plans=started, options=options)
     if args.write_graph:
         _write_graph(workflow, options.work_dir / "graph.dot")
-    if profile.is_local:
-        cpu_backend()  # imported before the steps are forked, Numba is loaded once for all
-    execution = Execution(
-        options.work_dir, profile, selection.cores, selection.memory_gb, args.stop_on_first_crash
-    )
+    if execution.profile.is_local:
+        cpu_backend()  # where the steps are forked, Numba is thus loaded once for all
     unfinished = run_workflow(workflow, execution)
 
-    if not profile.waits:
+    if execution.profile.waits:
+        _sum_up(options.output_dir, plans, started, unfinished)
+    else:
         _log.info("The jobs will write to %s; follow them with squeue.", options.output_dir)
-        failed = unfinished or any(plan.problems for plan in plans)
-        return console.SCAN_FAILED if failed else console.DONE
-    return _sum_up(selection, plans, unfinished)
+    return console.SCAN_FAILED if faulty or unfinished else console.DONE
 
 
 def _check_writable(name: str, folder: Path) -> None:
@@ -62,13 +58,13 @@ def _check_writable(name: str, folder: Path) -> None:
         ) from error
 
 
-def _announce(selection: Selection) -> None:
-    plans, profile = selection.plans, selection.profile
+def _announce(plans: list[ScanPlan], execution: Execution) -> None:
+    profile = execution.profile
     subjects = len({plan.scan.subject for plan in plans})
-    where = f"{selection.cores} core(s)" if profile.is_local else profile.plugin
+    where = f"{execution.cores} core(s)" if profile.is_local else profile.plugin
     _log.info(
         "na-pipeline %s: %d scan(s) of %d subject(s) on %s, working in %s",
-        *(__version__, len(plans), subjects, where, selection.options.work_dir),
+        *(__version__, len(plans), subjects, where, execution.work_dir),
     )
     for plan in plans:
         name = plan.scan.name
@@ -78,10 +74,10 @@ def _announce(selection: Selection) -> None:
             _log.warning("%s: %s", name, warning)
         for problem in plan.problems:
             _log.error("%s: %s", name, problem)
-        if profile.is_local and plan.memory_gb > selection.memory_gb:
+        if profile.is_local and plan.memory_gb > execution.memory_gb:
             _log.warning(
                 "%s: needs about %.1f GB, more than the %.1f GB allowed. Its steps will run alone.",
-                *(name, plan.memory_gb, selection.memory_gb),
+                *(name, plan.memory_gb, execution.memory_gb),
             )
 
 
@@ -91,11 +87,12 @@ def _write_graph(workflow: Workflow, path: Path) -> None:
     _log.info("Wrote the graph to %s; Graphviz draws it with dot -Tsvg.", path)
 
 
-def _sum_up(selection: Selection, ran: list[ScanPlan], unfinished: list[StepNode]) -> int:
-    output_dir = selection.options.output_dir
+def _sum_up(
+    output_dir: Path, plans: list[ScanPlan], ran: list[ScanPlan], unfinished: list[StepNode]
+) -> None:
     stopped = {step.place.label for step in unfinished if not step.runs_after_failure}
     done = {plan.scan.name for plan in ran if not plan.problems} - stopped
-    for plan in selection.plans:
+    for plan in plans:
         name = plan.scan.name
         record = read_record(ScanFiles(output_dir, plan.scan.entities)) if name in done else None
         for warning in record.warnings if record else ():
@@ -103,7 +100,6 @@ def _sum_up(selection: Selection, ran: list[ScanPlan], unfinished: list[StepNode
                 _log.warning("%s: %s", name, warning)
     subjects = list(dict.fromkeys(plan.scan.subject for plan in ran))
     reports = output_dir / f"sub-{subjects[0] if len(subjects) == 1 else '*'}.html"
-    _log.info("%d of %d scan(s) done. Check %s", len(done), len(selection.plans), reports)
-    if others := [plan.scan.name for plan in selection.plans if plan.scan.name not in done]:
+    _log.info("%d of %d scan(s) done. Check %s", len(done), len(plans), reports)
+    if others := [plan.scan.name for plan in plans if plan.scan.name not in done]:
         _log.error("Not done: %s. The logs are in %s", ", ".join(others), output_dir / "logs")
-    return console.SCAN_FAILED if others or unfinished else console.DONE

@@ -2,9 +2,8 @@
 
 import argparse
 import logging
-import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from pathlib import Path
 
 from na_pipeline import recon
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
@@ -14,27 +13,16 @@ from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import parse_reference
 from na_pipeline.workflows.execution.profile import Profile, read_profile
+from na_pipeline.workflows.execution.running import Execution
 from na_pipeline.workflows.plan import Options, ScanPlan, plan_scans, refuse_inside_dataset
 from na_pipeline.workflows.resources import available_cores, available_memory_gb, threads_per_step
 
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Selection:
-    """What a call asks for, checked as far as headers allow."""
-
-    options: Options
-    plans: list[ScanPlan]
-    profile: Profile
-    cores: int
-    memory_gb: float
-
-
-def select(args: argparse.Namespace) -> Selection:
-    """Check the call, find the scans and plan them."""
-    profile = read_profile(args.use_plugin) if args.use_plugin else Profile()
-    cores, threads = _cores_and_threads(args, profile)
+def select(args: argparse.Namespace) -> tuple[Options, list[ScanPlan], Execution]:
+    """Check the call as far as headers allow, find the scans and plan them."""
+    execution, threads = execution_from(args, args.work_dir)
     options = Options(
         bids_dir=args.bids_dir,
         output_dir=args.output_dir,
@@ -52,9 +40,9 @@ def select(args: argparse.Namespace) -> Selection:
         threads=threads,
     )
     _check_folders(options)
-    if options.settings.device == "cuda" and profile.is_local:  # a login node need have no GPU
-        # In another process, as steps are forked from this one and CUDA does not survive a fork.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    if options.settings.device == "cuda" and execution.profile.is_local:  # not on a login node
+        # In another process, as steps may be forked from this one, which CUDA does not survive.
+        with ProcessPoolExecutor(1) as pool:
             pool.submit(recon.check_device, options.settings).result()
     if not args.skip_bids_validation:
         check_dataset(options.bids_dir)
@@ -70,17 +58,19 @@ def select(args: argparse.Namespace) -> Selection:
             "file; k-space is named like sub-01/anat/sub-01_acq-23Na_echo-1_kspace.mrd and an "
             "image like sub-01_acq-23Na_PDw.nii.gz, which 'na-tools import' does for you."
         )
+    return options, plan_scans(scans, options), execution
+
+
+def execution_from(args: argparse.Namespace, work_dir: Path) -> tuple[Execution, int]:
+    """Return how the flags of `parser.add_resources` run the steps, and the cores for one step."""
+    profile = read_profile(args.use_plugin) if args.use_plugin else Profile()
     memory_gb = args.mem or profile.plugin_args.get("memory_gb") or available_memory_gb()
-    return Selection(options, plan_scans(scans, options), profile, cores, memory_gb)
-
-
-def _cores_and_threads(args: argparse.Namespace, profile: Profile) -> tuple[int, int]:
     cores = args.nprocs or int(profile.plugin_args.get("n_procs", 0)) or available_cores()
     threads = args.omp_nthreads or threads_per_step(min(cores, available_cores()))
     if profile.is_local and threads > cores:
         _log.warning("--omp-nthreads %d is lowered to the %d core(s) in use.", threads, cores)
         threads = cores
-    return cores, threads
+    return Execution(work_dir, profile, cores, memory_gb, args.stop_on_first_crash), threads
 
 
 def _check_folders(options: Options) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from na_pipeline import __version__
 from na_pipeline.cli import console
-from na_pipeline.cli.parser import add_settings, count, path
+from na_pipeline.cli.parser import add_resources, add_settings, count, path
 from na_pipeline.cli.simulate import add_protocol_arguments, chosen_protocol, claim_folder
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.settings import ReconSettings
@@ -59,21 +59,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_protocol_arguments(parser, _PROTOCOL_FLAGS)
     add_settings(parser, skip=(*_FIXED_SETTINGS, "anchor"))
-
-    add = parser.add_argument_group("execution").add_argument
-    add("--nprocs", type=count, metavar="N", help="cores for all steps together (default: all)")
-    add("--omp-nthreads", type=count, metavar="N", help="cores for one step (default: up to 8)")
-    add("--use-plugin", type=path, metavar="FILE", help="YAML that names a Nipype plugin")
+    add_resources(parser.add_argument_group("execution").add_argument)
 
 
 def run(args: argparse.Namespace) -> int:
     """Run the steps that are still missing, then write the results."""
+    from na_pipeline.cli.selection import execution_from
     from na_pipeline.interfaces.base import load
     from na_pipeline.simulate.study import Weights
     from na_pipeline.simulate.summary import write_summary
-    from na_pipeline.workflows.execution.profile import Profile, read_profile
-    from na_pipeline.workflows.execution.running import Execution, run_workflow
-    from na_pipeline.workflows.resources import available_cores, threads_per_step
+    from na_pipeline.workflows.execution.running import run_workflow
     from na_pipeline.workflows.study import init_study_wf
 
     head, protocol = _head(args), chosen_protocol(args)
@@ -85,28 +80,25 @@ def run(args: argparse.Namespace) -> int:
     for name, values in levels.items():
         for value in values:
             replace(settings, **{name: value})  # refuses a bad weight now, not within a step
-    profile = read_profile(args.use_plugin) if args.use_plugin else Profile()
-    cores = args.nprocs or available_cores()
-    threads = args.omp_nthreads or threads_per_step(cores)
+    execution, threads = execution_from(args, args.folder / "work")
 
     claim_folder(args.folder, "study")
-    work_dir = args.folder / "work"
     workflow = init_study_wf(
         head=head,
         protocol=protocol,
         weights=Weights(**levels),
         settings=settings,
         realisations=args.realisations,
-        threads=min(threads, cores) if profile.is_local else threads,
-        work_dir=work_dir,
+        threads=threads,
+        work_dir=execution.work_dir,
     )
     steps = workflow.behind_outputs.values()
     if not all(step.folder.is_finished() and step.folder.product.exists() for step in steps):
-        if unfinished := run_workflow(workflow, Execution(work_dir, profile, cores)):
+        if unfinished := run_workflow(workflow, execution):
             missing = ", ".join(step.name for step in unfinished)
             _log.error("Not done: %s. The log is %s", missing, workflow.place.log_file)
             return console.SCAN_FAILED
-        if not profile.waits:
+        if not execution.profile.waits:
             print("When the jobs have ended, run this command again to write the results.")
             return console.DONE
 

@@ -3,26 +3,36 @@
 import hashlib
 import logging
 import os
+import signal
+import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import Timeout
-from nipype import Node
+from nipype import Node, Workflow
 from nipype.utils.misc import flatten
 
 from na_pipeline.errors import NaPipelineError
-from na_pipeline.interfaces.base import Step
 from na_pipeline.interfaces.folders import StepFolder
+from na_pipeline.workflows.processes import ConsoleLog, child_process
 from na_pipeline.workflows.resources import Needs, limit_threads, peak_memory_gb
 
 _log = logging.getLogger(__name__)
 
+# An exit status that tells "failed, and has said why" from Python's own 1.
+_RECORDED_FAILURE = 70
+_SIGNAL_HINTS: dict[int, str] = {
+    signal.SIGKILL: " It may have run out of memory.",
+    signal.SIGTERM: " It may have reached a time limit, or been cancelled.",
+}
 
-class StepFailedError(Exception):
+
+class StepFailedError(RuntimeError):
     """A step failed; the cause has been logged and recorded."""
 
 
@@ -51,6 +61,9 @@ class StepNode(Node):
 
     #: Whether the node also runs after a failure of the nodes before it.
     runs_after_failure = False
+    #: If set, the step runs in a process of its own and logs like this. A step that is killed in
+    #: Nipype's own process takes Linear with it, and leaves MultiProc waiting for ever.
+    isolated: ConsoleLog | None = None
     key: str
 
     def __init__(
@@ -69,12 +82,10 @@ class StepNode(Node):
         self.key = hashlib.sha256(repr((name, own, upstream)).encode()).hexdigest()[:12]
         self.folder = StepFolder(name, place.folder / f"{name}-{self.key}")
         self.config = {
-            "execution": {
-                "hash_method": "timestamp",
-                "remove_unnecessary_outputs": "false",
-                "create_report": "false",
-            }
+            "execution": {"hash_method": "timestamp", "remove_unnecessary_outputs": "false"}
         }
+        # Nipype would reduce the interface's exception to text, and its type decides the message.
+        interface.run = partial(_run_and_raise, interface)
 
     def output_dir(self) -> str:
         return str(self.folder.path)
@@ -82,33 +93,54 @@ class StepNode(Node):
     @property
     def result(self) -> Any:
         """None after a failure, when Nipype's plugins ask for it and expect no exception."""
-        try:
+        with suppress(Exception):
             return super().result
-        except FileNotFoundError:
-            return None
+        return None
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
-        """Unlike Nipype's check, change nothing, and notice results that have gone."""
+        """Unlike Nipype's check, notice results that have gone, and allow brackets in paths."""
         try:
-            current = (
-                self.folder.is_finished()
-                and not self.folder.read_error()
-                and (self.folder.path / f"_0x{self._get_hashval()[1]}.json").exists()
-                and all(Path(path).exists() for path in flatten(self._outputs_set()))
-                and (
-                    not isinstance(self.interface, Step)
-                    or self.interface.still_holds(self.folder.path)
-                )
-            )
+            current = self.folder.is_finished() and not self.folder.read_error() and self._holds()
         except Exception:  # whatever a killed or concurrent job left behind is simply redone
             _log.debug("%s: cannot reuse %s", self.place.label, self.name, exc_info=True)
             current = False
         return current, current
 
-    def _outputs_set(self) -> list[Any]:
-        return list(self.result.outputs.get_traitsfree().values())
+    def _holds(self) -> bool:
+        super().is_cached()  # fetches the connected inputs
+        digest = self.inputs.get_hashval(hash_method="timestamp")[1]
+        outputs = flatten(list(self.result.outputs.get_traitsfree().values()))
+        return (
+            (self.folder.path / f"_0x{digest}.json").exists()
+            and all(Path(path).exists() for path in outputs if path)
+            and getattr(self.interface, "still_holds", Path.exists)(self.folder.path)
+        )
 
     def run(self, updatehash: bool = False) -> Any:
+        if not self.isolated:
+            return self._run_here()
+        self.isolated.restore()
+        if not self.is_cached()[0]:
+            # SIGINT lets the programs that the step runs tidy up, as Ctrl-C would.
+            with child_process(self._run_and_exit, signal.SIGINT) as process:
+                process.join()
+            status = process.exitcode or 0
+            if status < 0:
+                name, hint = signal.strsignal(-status), _SIGNAL_HINTS.get(-status, "")
+                self.record_failure(f"was killed by signal {-status} ({name}).{hint}")
+            elif status not in (0, _RECORDED_FAILURE):
+                self.record_failure(f"ended abruptly with status {status}.")
+            if status:
+                raise StepFailedError(self.folder.read_error())
+        return self.result
+
+    def _run_and_exit(self) -> None:
+        try:
+            self._run_here()
+        except StepFailedError:
+            sys.exit(_RECORDED_FAILURE)
+
+    def _run_here(self) -> Any:
         with self._logging():
             try:
                 with self._lock():
@@ -141,15 +173,6 @@ class StepNode(Node):
         )
         return result
 
-    def _run_command(self, execute: bool, copyfiles: bool = True) -> Any:
-        # Nipype would reduce the interface's exception to text, and its type decides the message.
-        run = self.interface.run
-        self.interface.run = lambda cwd, **_: run(cwd=cwd, ignore_exception=False)
-        try:
-            return super()._run_command(execute, copyfiles)
-        finally:
-            del self.interface.run
-
     def _describe(self, error: Exception) -> str:
         if isinstance(error, NaPipelineError):
             return str(error)
@@ -163,19 +186,12 @@ class StepNode(Node):
         where = f" The traceback is in {self.place.log_file}." if self.place.log_file else ""
         return f"The step '{self.name}' crashed ({type(error).__name__}: {error}).{where}"
 
-    @contextmanager
-    def _lock(self) -> Iterator[None]:
+    def _lock(self) -> AbstractContextManager[object]:
         self.place.folder.mkdir(parents=True, exist_ok=True)
-        lock = self.folder.lock()
-        try:
-            lock.acquire(timeout=1)
-        except Timeout:
-            _log.info("%s: waiting for another job that runs %s", self.place.label, self.name)
-            lock.acquire()
-        try:
-            yield
-        finally:
-            lock.release()
+        with suppress(Timeout):
+            return self.folder.lock().acquire(timeout=1)
+        _log.info("%s: waiting for another job that runs %s", self.place.label, self.name)
+        return self.folder.lock()
 
     @contextmanager
     def _logging(self) -> Iterator[None]:
@@ -195,6 +211,10 @@ class StepNode(Node):
                     handler.close()
 
 
+def _run_and_raise(interface: Any, cwd: Path | None = None, **_: object) -> Any:
+    return type(interface).run(interface, cwd=cwd, ignore_exception=False)
+
+
 class _LogFile(logging.FileHandler):
     def __init__(self, path: Path) -> None:
         super().__init__(path, encoding="utf-8", errors="backslashreplace")
@@ -210,8 +230,21 @@ class FinalNode(StepNode):
 
     runs_after_failure = True
 
+    def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        self.input_source = {}  # Nipype asks this before it looks for any connected input
+        return super().is_cached()
+
     def _check_inputs(self, parameter: str) -> bool:
+        # Private to Nipype, which has no public way to order two nodes without an input.
         return True
 
-    def _get_inputs(self) -> None:
-        pass
+
+def steps_of(workflow: Workflow) -> list[StepNode]:
+    """Return the steps of a workflow and of those nested in it."""
+    steps = []
+    for name in {name.partition(".")[0] for name in workflow.list_node_names()}:
+        if isinstance(node := workflow.get_node(name), Workflow):
+            steps += steps_of(node)
+        elif isinstance(node, StepNode):
+            steps.append(node)
+    return sorted(steps, key=lambda step: step.folder.path)

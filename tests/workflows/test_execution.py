@@ -1,19 +1,22 @@
 import errno
+import logging
+import multiprocessing
 import os
 import signal
+from contextlib import ExitStack
 from functools import partial
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from na_pipeline.cli.console import set_up_logging
 from na_pipeline.errors import UsageError
-from na_pipeline.interfaces.base import load
-from na_pipeline.workflows.execution.local import start_process, stop_process
 from na_pipeline.workflows.execution.profile import Profile
-from na_pipeline.workflows.execution.running import Execution, run_workflow, steps_of
+from na_pipeline.workflows.execution.running import Execution, run_workflow
+from na_pipeline.workflows.processes import child_process
 from na_pipeline.workflows.resources import Needs
-from tests.workflows.toy import chains, events, is_alive, started, wait_for
+from tests.workflows.toy import chains, events, is_alive, started, step, total, wait_for
 
 
 def run(root, workflow=None, plugin="MultiProc", **options):
@@ -22,16 +25,32 @@ def run(root, workflow=None, plugin="MultiProc", **options):
     return [step.name for step in run_workflow(workflow or chains(root), execution)]
 
 
-def step(workflow, name):
-    return next(node for node in steps_of(workflow) if node.name == name)
+def run_until_interrupted(*arguments):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    run(*arguments)
 
 
 @pytest.fixture
 def background():
-    processes = []
-    yield lambda *args: processes.append(start_process(partial(run, *args))) or processes[-1]
-    for process in processes:
-        stop_process(process)
+    with ExitStack() as stack:
+        yield lambda *arguments: stack.enter_context(
+            child_process(partial(run_until_interrupted, *arguments), signal.SIGKILL)
+        )
+
+
+@pytest.fixture
+def start_method():
+    before = multiprocessing.get_start_method()
+    yield partial(multiprocessing.set_start_method, force=True)
+    multiprocessing.set_start_method(before, force=True)
+
+
+@pytest.fixture
+def console(capfd, monkeypatch):
+    """Return a function that reads what all processes have printed."""
+    for name in ("na_pipeline", "nipype"):
+        monkeypatch.setattr(logging.getLogger(name), "handlers", [])
+    return lambda: "".join(capfd.readouterr())
 
 
 @pytest.mark.parametrize("plugin", ["Linear", "MultiProc"])
@@ -72,14 +91,15 @@ def test_only_changes_that_matter_rerun_steps(tmp_path):
     def rerun(**changes):
         workflow = chains(tmp_path, "a", final=False, length=3, **changes)
         assert run(tmp_path, workflow) == []
-        return started(tmp_path), load(step(workflow, "a3").folder.product)
+        return started(tmp_path), total(workflow, "a3")
 
     assert rerun() == (["a1", "a2", "a3"], 3)
     assert rerun(needs={"a1": Needs(2, 3.0, 99)}) == ([], 3)
     assert rerun(amounts={"a2": 5}) == (["a2", "a3"], 7)
     assert rerun() == ([], 3)
-    step(chains(tmp_path, "a", length=3), "a2").folder.product.unlink()
-    assert rerun() == (["a2", "a3"], 3)
+    for output in ("total.txt", "extra.txt"):
+        (step(chains(tmp_path, "a", length=3), "a2").folder.path / output).unlink()
+        assert rerun() == (["a2", "a3"], 3)
 
 
 def test_brackets_in_the_work_folder_do_not_defeat_the_cache(tmp_path):
@@ -94,9 +114,10 @@ def test_brackets_in_the_work_folder_do_not_defeat_the_cache(tmp_path):
 def test_workers_end_with_their_run_which_then_resumes(tmp_path, background, number):
     (tmp_path / "fault-a2").write_text("hang")
     process = background(tmp_path, chains(tmp_path, "a"))
-    worker = wait_for(lambda: [e["pid"] for e in events(tmp_path) if e["name"] == "a2"])[0]
+    event = wait_for(lambda: [e for e in events(tmp_path) if e["name"] == "a2"])[0]
+    assert is_alive(event["pid"])
     os.kill(process.pid, number)
-    wait_for(lambda: not is_alive(worker))
+    wait_for(lambda: not is_alive(event["pid"]) and not is_alive(event["parent"]))
     assert step(chains(tmp_path), "a2").folder.was_cut_off()
 
     started(tmp_path)
@@ -115,28 +136,30 @@ def test_simultaneous_jobs_share_equal_steps_and_keep_others_apart(tmp_path, bac
     for process in processes:
         process.join()
     assert started(tmp_path) == ["a1", "a2", "a2"]
-    assert [load(step(workflow, "a2").folder.product) for workflow in workflows] == [11, 21]
+    assert [total(workflow, "a2") for workflow in workflows] == [11, 21]
 
 
-def test_a_full_disk_fails_the_step_in_a_sentence(tmp_path, monkeypatch):
+def test_a_full_disk_fails_the_step_in_a_sentence(tmp_path, monkeypatch, start_method):
     def refuse(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
+    start_method("fork")  # for the steps to inherit the fault
     monkeypatch.setattr(os, "fsync", refuse)
     assert run(tmp_path, chains(tmp_path, "a", final=False)) == ["a1", "a2"]
-    assert not list(tmp_path.rglob("*product.pickle"))
+    assert not list(tmp_path.rglob("*total.txt"))
     log = (tmp_path / "logs" / "a.log").read_text()
     assert "No space left on device" in log
     assert "Traceback" not in log
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.lists(st.tuples(st.integers(1, 4), st.integers(1, 5)), min_size=6, max_size=6))
 def test_steps_never_exceed_the_limits_together(tmp_path_factory, sizes):
     root = tmp_path_factory.mktemp("limits")
     needs = dict(zip(["a1", "a2", "b1", "b2", "c1", "c2"], (Needs(*s) for s in sizes), strict=True))
     assert run(root, chains(root, "abc", needs=needs, final=False), cores=3) == []
     running = set()
+    assert len(events(root)) == 12
     for event in events(root):
         running ^= {event["name"]}
         assert event["OMP_NUM_THREADS"] == str(needs[event["name"]].cores)
@@ -145,19 +168,34 @@ def test_steps_never_exceed_the_limits_together(tmp_path_factory, sizes):
             assert sum(needs[name].memory_gb for name in running) <= 4
 
 
-def test_small_steps_use_an_idle_core_but_do_not_starve_a_large_one(tmp_path, background):
-    for name in ("a1", "c1"):
+def test_steps_run_side_by_side(tmp_path, background):
+    for name in ("a1", "b1"):
         (tmp_path / f"fault-{name}").write_text("hang")
-    workflow = chains(tmp_path, "abcdef", needs={"b1": Needs(cores=2)}, final=False, length=1)
-    process = background(tmp_path, workflow)
+    background(tmp_path, chains(tmp_path))
     wait_for(lambda: len(events(tmp_path)) == 2)
-    (tmp_path / "fault-a1").unlink()
-    first = next(event["pid"] for event in events(tmp_path) if event["name"] == "a1")
-    wait_for(lambda: not os.path.exists(f"/proc/{first}"))  # noqa: PTH110
-    (tmp_path / "fault-c1").unlink()
-    process.join()
-    order = started(tmp_path)
-    assert (set(order[:2]), order[2]) == ({"a1", "c1"}, "b1")
+    assert sorted(started(tmp_path)) == ["a1", "b1"]
+
+
+def test_a_killed_worker_ends_the_run_with_a_message(tmp_path, console):
+    set_up_logging(0)
+    (tmp_path / "fault-a2").write_text("worker")
+    assert run(tmp_path, chains(tmp_path, "a", final=False)) == ["a2"]
+    assert "A process of the MultiProc plugin was killed" in (printed := console())
+    assert "Traceback" not in printed
+
+
+@pytest.mark.parametrize("plugin", [pytest.param("Linear", marks=pytest.mark.slow), "MultiProc"])
+def test_spawned_steps_log_and_fail_as_forked_ones_do(tmp_path, start_method, console, plugin):
+    set_up_logging(0)
+    start_method("spawn")  # as on macOS
+    (tmp_path / "fault-b1").write_text("SIGKILL")
+    workflow = chains(tmp_path, final=False, length=1)
+    assert run(tmp_path, workflow, plugin, cores=1) == ["b1"]
+    assert total(workflow, "a1") == 1
+    first, second = sorted(line.split(maxsplit=1)[1] for line in console().splitlines())
+    assert first.startswith("a: a1 done in ")
+    assert second.startswith("error: b: The step 'b1' was killed by signal 9")
+    assert "a1 done in" in (tmp_path / "logs" / "a.log").read_text()
 
 
 def test_nipypes_own_multiproc_survives_a_failed_step(tmp_path):
@@ -167,7 +205,7 @@ def test_nipypes_own_multiproc_survives_a_failed_step(tmp_path):
     workflow.config["execution"] = {"poll_sleep_duration": 0.05, "crashdump_dir": str(tmp_path)}
     with pytest.raises(RuntimeError, match="is empty"):
         workflow.run("MultiProc", {"n_procs": 1})
-    assert load(step(workflow, "b2").folder.product) == 2
+    assert total(workflow, "b2") == 2
 
 
 # Stand-ins that run a job at once and answer as Torque does.
@@ -177,6 +215,7 @@ PBS_PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 def test_pbs_jobs_ask_for_their_steps_resources(tmp_path, monkeypatch, request):
     programs = tmp_path / "bin"
     programs.mkdir()

@@ -3,34 +3,40 @@
 import json
 import os
 import signal
+import subprocess
 import time
 from pathlib import Path
 
 from nipype import Workflow
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
 
 from na_pipeline.errors import InputError
-from na_pipeline.interfaces.base import Step, StepInputs, load
-from na_pipeline.workflows.builder import StepWorkflow
-from na_pipeline.workflows.node import FinalNode, Place
+from na_pipeline.io.files import write_text
+from na_pipeline.workflows.node import FinalNode, Place, StepNode, steps_of
 from na_pipeline.workflows.resources import Needs
 
 SMALL = Needs(memory_gb=0.25, minutes=3)
 
 
-class _Inputs(StepInputs):
+class _Inputs(TraitedSpec):
     before = File(exists=True)
     amount = traits.Int(1, usedefault=True)
     name = traits.Str(mandatory=True)
     root = traits.Instance(Path, mandatory=True)
 
 
-class Add(Step):
-    """Adds to the product before it, and misbehaves as the file ``fault-<name>`` says."""
+class _Outputs(TraitedSpec):
+    total = File(exists=True)
+    extras = traits.List(File(exists=True))
+    unset = File(exists=True)
 
-    input_spec = _Inputs
 
-    def compute(self):
+class Add(SimpleInterface):
+    """Adds to the total before it, and misbehaves as the file ``fault-<name>`` says."""
+
+    input_spec, output_spec = _Inputs, _Outputs
+
+    def _run_interface(self, runtime):
         root, name = self.inputs.root, self.inputs.name
         self._note("start")
         fault = root / f"fault-{name}"
@@ -42,21 +48,30 @@ class Add(Step):
             raise ZeroDivisionError("oops")
         if kind == "exit":
             os._exit(3)
+        if kind == "worker":
+            os.kill(os.getppid(), signal.SIGKILL)
+            time.sleep(60)
         if kind.startswith("SIG"):
             os.kill(os.getpid(), getattr(signal, kind))
         self._note("end")
-        return (load(self.inputs.before) or 0) + self.inputs.amount
+        before = int(Path(self.inputs.before).read_text()) if self.inputs.before else 0
+        total, extra = Path(runtime.cwd, "total.txt"), Path(runtime.cwd, "extra.txt")
+        write_text(total, str(before + self.inputs.amount))
+        extra.touch()
+        self._results.update(total=str(total), extras=[str(extra)])
+        return runtime
 
     def _note(self, event):
         names = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK", "SLURM_MEM_PER_NODE", "SLURM_JOB_ID")
         entry = {"event": event, "name": self.inputs.name, "pid": os.getpid()}
+        entry["parent"] = os.getppid()
         entry |= {name: os.environ.get(name) for name in names}
         with (self.inputs.root / "events").open("a") as file:
             file.write(json.dumps(entry) + "\n")
 
 
 class Last(Add):
-    def still_holds(self, product):
+    def still_holds(self, folder):
         return any(event["name"] == self.inputs.name for event in events(self.inputs.root))
 
 
@@ -77,17 +92,28 @@ def chains(root, names="ab", *, amounts=None, needs=None, final=True, length=2):
     workflow = Workflow("toy")
     for name in names:
         place = Place(root / "work" / name, name, root / "logs" / f"{name}.log")
-        chain, after = StepWorkflow(place), {}
-        for step in (f"{name}{number + 1}" for number in range(length)):
-            interface = Add(root=root, name=step, amount=(amounts or {}).get(step, 1))
-            after = {
-                "before": chain.add_step(step, interface, (needs or {}).get(step, SMALL), **after)
-            }
+        chain, after = Workflow(name), {}
+        for own in (f"{name}{number + 1}" for number in range(length)):
+            interface = Add(root=root, name=own, amount=(amounts or {}).get(own, 1))
+            size = (needs or {}).get(own, SMALL)
+            node = StepNode(interface, own, place=place, needs=size, after=after)
+            chain.add_nodes([node])
+            if after:
+                chain.connect(after["before"], "total", node, "before")
+            after = {"before": node}
         if final:
             last = FinalNode(Last(root=root, name=f"{name}-last"), "last", place=place, needs=SMALL)
-            chain.connect(after["before"], "product", last, "after")
+            chain.connect(node, "total", last, "after")
         workflow.add_nodes([chain])
     return workflow
+
+
+def step(workflow, name):
+    return next(node for node in steps_of(workflow) if node.name == name)
+
+
+def total(workflow, name):
+    return int((step(workflow, name).folder.path / "total.txt").read_text())
 
 
 def wait_for(condition, seconds=120):
@@ -99,9 +125,6 @@ def wait_for(condition, seconds=120):
 
 
 def is_alive(pid):
-    """A process shows as a zombie while its other threads still hold its files and locks."""
-    try:
-        state = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
-        return state != "Z" or len(list(Path(f"/proc/{pid}/task").iterdir())) > 1
-    except OSError:
-        return False
+    """Linux shows a process as a zombie (Zl) while other threads still hold its files and locks."""
+    state = subprocess.run(["ps", "-o", "stat=", "-p", str(pid)], capture_output=True).stdout
+    return bool(state.strip()) and (b"Z" not in state or b"l" in state)

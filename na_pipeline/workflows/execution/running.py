@@ -1,19 +1,24 @@
 """Running a workflow of `StepNode`s under the chosen plugin."""
 
+import gc
 import logging
+import multiprocessing
 import os
 import re
+import signal
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from nipype import Workflow
 
 from na_pipeline.errors import UsageError
-from na_pipeline.workflows.execution.local import LocalPlugin, finish_step, start_process
 from na_pipeline.workflows.execution.profile import Profile
-from na_pipeline.workflows.execution.slurm import SlurmGraphPlugin, SlurmPlugin
-from na_pipeline.workflows.node import StepNode
+from na_pipeline.workflows.execution.slurm import SlurmPlugin
+from na_pipeline.workflows.node import StepFailedError, StepNode, steps_of
+from na_pipeline.workflows.processes import ConsoleLog, child_process
 from na_pipeline.workflows.resources import available_cores, available_memory_gb
 
 _log = logging.getLogger(__name__)
@@ -30,55 +35,70 @@ class Execution:
     stop_on_first_crash: bool = False
 
 
-def steps_of(workflow: Workflow) -> list[StepNode]:
-    """Return the steps of a workflow and of those nested in it."""
-    nodes = [node for node in workflow._get_all_nodes() if isinstance(node, StepNode)]
-    return sorted(nodes, key=lambda node: node.folder.path)
-
-
 def run_workflow(workflow: Workflow, execution: Execution) -> list[StepNode]:
     """Run a workflow, and return the steps that failed or could not run.
 
     Under a plugin that does not wait, these are the steps that could not be submitted.
     """
     profile, steps = execution.profile, steps_of(workflow)
+    # Each step starts up to one interval late, and each look costs time in proportion to the graph.
+    local_poll_s = 0.04 + len(steps) / 5000
+    cluster_poll_s = profile.plugin_args.get("poll_seconds", 5)
     workflow.base_dir = str(execution.work_dir)
     workflow.config["execution"] = {
         "create_report": "false",
-        "remove_unnecessary_outputs": "false",
         "crashdump_dir": str(execution.work_dir / "crashes"),
         "crashfile_format": "txt",
         "job_finished_timeout": 60,
-        "poll_sleep_duration": profile.plugin_args.get("poll_seconds", 5),
+        "poll_sleep_duration": local_poll_s if profile.is_local else cluster_poll_s,
         "stop_on_first_crash": str(execution.stop_on_first_crash),
     }
-    if not profile.is_local:
-        for step in steps:
-            step.plugin_args = profile.node_args(step.needs)
-    try:
-        workflow.run(plugin=_plugin(execution), plugin_args=dict(profile.plugin_args))
-    except RuntimeError as error:  # how Nipype's cluster plugins end after any failure
-        if not any(step.folder.read_error() for step in steps):
-            _log.error("The %s plugin stopped: %s", profile.plugin, error)
-    if not profile.waits:
-        return [step for step in steps if step.folder.read_error()]
-    if profile.plugin in ("SLURMGraph", "SGE", "PBS"):  # the others tell of a failure at once
-        for step in steps:
+    for step in steps:
+        step.isolated = ConsoleLog()
+        step.plugin_args = {} if profile.is_local else profile.node_args(step.needs)
+    if profile.is_local:
+        # MultiProc never ends its workers early, so they go into a process group that can be ended.
+        with child_process(partial(_run_locally, workflow, execution), signal.SIGKILL) as runner:
+            runner.join()
+        if runner.exitcode and not any(step.folder.read_error() for step in steps):
+            _log.error("A process of the %s plugin was killed. Run again.", profile.plugin)
+    else:
+        _run(workflow, _cluster_plugin(execution), profile.plugin_args)
+        for step in steps if profile.plugin in ("SGE", "PBS") else ():  # ours tell of it at once
             if message := step.folder.read_error():
                 _log.error("%s: %s", step.place.label, message)
+    if not profile.waits:
+        return [step for step in steps if step.folder.read_error()]
     _run_skipped_final_steps(steps)
     return [step for step in steps if not _has_finished(step)]
 
 
-def _plugin(execution: Execution) -> Any:
-    name, arguments = execution.profile.plugin, dict(execution.profile.plugin_args)
-    if execution.profile.is_local:
-        arguments |= {"n_procs": execution.cores, "memory_gb": execution.memory_gb}
-        return LocalPlugin(arguments | ({"max_jobs": 1} if name == "Linear" else {}))
-    if name == "SLURM":
-        return SlurmPlugin(plugin_args=arguments)
-    if name == "SLURMGraph":
-        return SlurmGraphPlugin(plugin_args=arguments)
+def _run(workflow: Workflow, plugin: Any, arguments: dict[str, Any]) -> None:
+    try:
+        workflow.run(plugin, dict(arguments))
+    except (RuntimeError, OSError) as error:  # how Nipype's plugins end after any failure
+        if not any(step.folder.read_error() for step in steps_of(workflow)):
+            _log.error("The plugin stopped: %s", error)
+
+
+def _run_locally(workflow: Workflow, execution: Execution) -> None:
+    gc.freeze()  # or MultiProc collects garbage among all the libraries' objects at each look
+    # MultiProc would wait for ever for a worker that was killed, which only this logger tells of.
+    logging.getLogger("concurrent.futures").addFilter(lambda _: os._exit(1))
+    limits = {"n_procs": execution.cores, "memory_gb": execution.memory_gb}
+    # A step that asks for more than there is runs alone.
+    arguments = execution.profile.plugin_args | limits | {"raise_insufficient": False}
+    try:
+        _run(workflow, execution.profile.plugin, arguments)
+    finally:
+        for worker in multiprocessing.active_children():  # left by stop_on_first_crash
+            worker.kill()
+
+
+def _cluster_plugin(execution: Execution) -> Any:
+    name = execution.profile.plugin
+    if name in ("SLURM", "SLURMGraph"):
+        return SlurmPlugin(execution.profile)
     if re.search(r"[^\w/.+@:=,-]", str(execution.work_dir)):
         raise UsageError(
             f"Nipype's {name} plugin cannot work in {execution.work_dir}. "
@@ -92,9 +112,9 @@ def _run_skipped_final_steps(steps: list[StepNode]) -> None:
     """Run the final steps that a failure in their part of the work folder kept from running."""
     failed = {parent for s in steps if s.folder.read_error() for parent in s.folder.path.parents}
     for step in steps:
-        is_due = step.runs_after_failure and step.place.folder in failed
-        if is_due and not step.is_cached()[0]:
-            finish_step(step, start_process(step.run))
+        if step.runs_after_failure and step.place.folder in failed:
+            with suppress(StepFailedError):
+                step.run()
 
 
 def _has_finished(step: StepNode) -> bool:

@@ -1,159 +1,141 @@
-"""Nipype's two Slurm plugins, with a submission that survives real paths and rejected jobs.
+"""Submitting steps to Slurm. As a program, this module runs the step of one job.
 
-The stock ones pass unquoted paths through a shell, and one rejected job ends all subjects.
+Nipype's SLURM and SLURMGraph pass unquoted paths through a shell, let one rejected job end or
+block other subjects, and leave their jobs behind on Ctrl-C. No public hook of theirs mends that.
 """
 
 import logging
+import multiprocessing
 import os
 import pickle
 import shlex
+import signal
 import subprocess
 import sys
 import time
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
-from nipype.pipeline.plugins import SLURMGraphPlugin, SLURMPlugin
+from nipype.pipeline.plugins.base import PluginBase
+from nipype.utils.misc import str2bool
 
 from na_pipeline.io.files import atomic_path
-from na_pipeline.workflows.node import StepNode
+from na_pipeline.workflows.execution.profile import Profile
+from na_pipeline.workflows.node import StepFailedError, StepNode
 
 _log = logging.getLogger(__name__)
 
 
-def _submit(node: StepNode, template: str, site_args: str, extra: Sequence[str] = ()) -> int | None:
-    """Submit a step and return its job number, or record why Slurm rejected it."""
-    job_file = Path(f"{node.folder.path}.{uuid.uuid4().hex[:8]}.job")
-    with atomic_path(job_file) as partial:
-        partial.write_bytes(pickle.dumps(node))
-    node.folder.clear_error()
-    program = shlex.join(
-        [sys.executable, "-m", "na_pipeline.workflows.execution.job", str(job_file)]
-    )
-    command = [
-        "sbatch",
-        "--parsable",
-        f"--job-name={node.name}.{node.place.label}",
-        f"--output={str(_output_file(node)).replace('%', '%%')}",
-        f"--chdir={node.place.folder}",
-        *shlex.split(node.plugin_args["sbatch_args"]),
-        *shlex.split(site_args),
-        *extra,
-    ]
-    script = f"{template.rstrip()}\nexec {program}\n"
-    done = subprocess.run(command, input=script, capture_output=True, text=True)
-    if done.returncode:
-        job_file.unlink()
-        node.record_failure(
-            f"was rejected by Slurm when it asked for {node.plugin_args['sbatch_args']} "
-            f"({' '.join(done.stderr.split())}). Check the plugin file and --omp-nthreads."
-        )
-        return None
-    job = int(done.stdout.split()[-1].split(";")[0])
-    _log.info("%s: %s is Slurm job %d", node.place.label, node.name, job)
-    return job
+class SlurmPlugin(PluginBase):
+    """Submit each step when it is due (SLURM), or all at once with dependencies (SLURMGraph)."""
 
-
-def _output_file(node: StepNode) -> Path:
-    return Path(f"{node.folder.path}.out")
-
-
-def _still_queued(jobs: Iterable[int]) -> set[int]:
-    """Return those of the jobs that wait or run; all of them while Slurm does not answer."""
-    command = ["squeue", "--noheader", "--all", "--format=%A", f"--user={os.getuid()}"]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        _log.warning("squeue failed and will be asked again: %s", done.stderr.strip())
-        return set(jobs)
-    return set(jobs) & {int(word) for word in done.stdout.split() if word.isdigit()}
-
-
-def _cancel(jobs: Iterable[int]) -> None:
-    if numbers := [str(job) for job in jobs]:
-        subprocess.run(["scancel", "--quiet", *numbers])
-
-
-def _poll_s(config: dict[str, Any]) -> float:
-    return float(config["execution"]["poll_sleep_duration"])
-
-
-class SlurmPlugin(SLURMPlugin):
-    """Submit each step when the steps before it are done, and wait for all."""
+    def __init__(self, profile: Profile) -> None:
+        super().__init__(profile.plugin_args)
+        self._stepwise, self._waits = profile.plugin == "SLURM", profile.waits
+        self._jobs: dict[StepNode, str] = {}  # those that wait or run
+        self._failed: set[StepNode] = set()
 
     def run(self, graph: Any, config: dict[str, Any], updatehash: bool = False) -> None:
-        self._queued: set[int] = set()
-        self._asked_at = 0.0
-        self._rejections = 0
+        settings = config["execution"]
+        stops_early = self._stepwise and str2bool(settings["stop_on_first_crash"])
+        waiting = list(nx.lexicographical_topological_sort(graph, key=lambda node: node.index))
         try:
-            super().run(graph, config, updatehash)
-        finally:
-            _cancel(self._queued)
-
-    def _submit_job(self, node: StepNode, updatehash: bool = False) -> int:
-        job = _submit(node, self._template, self._sbatch_args or "")
-        if job is None:
-            self._rejections += 1
-            job = -self._rejections
-        else:
-            self._queued.add(job)
-        self._pending[job] = node
-        return job
-
-    def _get_result(self, taskid: int) -> dict[str, Any] | None:
-        if time.monotonic() - self._asked_at > _poll_s(self._config) / 2:
-            self._queued, self._asked_at = _still_queued(self._queued), time.monotonic()
-        if taskid in self._queued:
-            return None
-        node = self._pending[taskid]
-        # A network file system may show a job's files some seconds after its end.
-        deadline = time.monotonic() + float(self._config["execution"]["job_finished_timeout"])
-        while not (error := node.folder.read_error()):
-            if node.is_cached()[0]:
-                return {"result": None, "traceback": None}
-            if time.monotonic() > deadline:
-                node.record_failure(f"left no result as job {taskid}. See {_output_file(node)}.")
-                break
-            time.sleep(0.5)
-        if error and taskid > 0:
-            _log.error("%s: %s", node.place.label, error)
-        return {"result": None, "traceback": error or "no result"}
-
-    def _report_crash(self, node: StepNode, result: Any = None) -> None:
-        """Write no crash file: the step's log has the cause."""
-
-
-class SlurmGraphPlugin(SLURMGraphPlugin):
-    """Submit all steps at once, with their dependencies; wait for them only if ``wait`` is set."""
-
-    def run(self, graph: Any, config: dict[str, Any], updatehash: bool = False) -> None:
-        jobs: dict[StepNode, int] = {}
-        rejected: set[StepNode] = set()
-        try:
-            for node in nx.lexicographical_topological_sort(graph, key=lambda node: node.index):
-                before = set(graph.predecessors(node))
-                awaited = sorted(jobs[other] for other in before if other in jobs)
-                if before & rejected and not node.runs_after_failure:
-                    rejected.add(node)
-                elif awaited or not node.is_cached()[0]:
-                    extra = self._dependency(node, awaited)
-                    if job := _submit(node, self._template, self._sbatch_args, extra):
-                        jobs[node] = job
-                    else:
-                        rejected.add(node)
-            _log.info("Submitted %d jobs.", len(jobs))
-            queued = set(jobs.values())
-            while self.plugin_args.get("wait") and (queued := _still_queued(queued)):
-                time.sleep(_poll_s(config))
+            while (waiting := self._submit_due(graph, waiting)) or (self._jobs and self._waits):
+                time.sleep(float(settings["poll_sleep_duration"]))
+                self._collect(float(settings["job_finished_timeout"]))
+                if stops_early and self._failed:
+                    raise StepFailedError("stopped at the first failure")
         except BaseException:
-            _cancel(jobs.values())
+            if self._jobs:
+                subprocess.run(["scancel", "--quiet", *self._jobs.values()])
             raise
 
-    @staticmethod
-    def _dependency(node: StepNode, awaited: Sequence[int]) -> list[str]:
-        if not awaited:
-            return []
-        kind = "afterany" if node.runs_after_failure else "afterok"
-        return [f"--dependency={kind}:{':'.join(map(str, awaited))}", "--kill-on-invalid-dep=yes"]
+    def _submit_due(self, graph: Any, steps: list[StepNode]) -> list[StepNode]:
+        """Submit what can be submitted now, and return the other steps."""
+        later: dict[StepNode, None] = {}
+        for step in steps:
+            before = graph.pred[step]
+            awaited = [self._jobs[other] for other in before if other in self._jobs]
+            is_full = len(self._jobs) >= self.plugin_args.get("max_jobs", len(graph))
+            if self._stepwise and (is_full or awaited or any(other in later for other in before)):
+                later[step] = None
+            elif not self._failed.isdisjoint(before) and not step.runs_after_failure:
+                self._failed.add(step)
+            elif awaited or not step.is_cached()[0]:
+                self._submit(step, awaited)
+        return list(later)
+
+    def _submit(self, step: StepNode, awaited: Collection[str]) -> None:
+        job_file = Path(f"{step.folder.path}.{uuid.uuid4().hex[:8]}.job")
+        with atomic_path(job_file) as partial:
+            partial.write_bytes(pickle.dumps(step))
+        step.folder.clear_error()
+        command = [
+            "sbatch",
+            "--parsable",
+            f"--job-name={step.name}.{step.place.label}",
+            f"--output={str(step.folder.path).replace('%', '%%')}.out",
+            f"--chdir={step.place.folder}",
+            *shlex.split(step.plugin_args["sbatch_args"]),
+            *shlex.split(self.plugin_args.get("sbatch_args", "")),
+        ]
+        if awaited:
+            kind = "afterany" if step.runs_after_failure else "afterok"
+            command += [f"--dependency={kind}:{':'.join(awaited)}", "--kill-on-invalid-dep=yes"]
+        template = self.plugin_args.get("template", "#!/bin/bash")
+        if os.path.isfile(template):  # noqa: PTH113  (Path raises for a long text)
+            template = Path(template).read_text()
+        program = shlex.join([sys.executable, "-m", __name__, str(job_file)])
+        script = f"{template.rstrip()}\nexec {program}\n"
+        done = subprocess.run(command, input=script, capture_output=True, text=True)
+        if done.returncode:
+            job_file.unlink()
+            self._failed.add(step)
+            step.record_failure(
+                f"was rejected by Slurm when it asked for {step.plugin_args['sbatch_args']} "
+                f"({' '.join(done.stderr.split())}). Check the plugin file and --omp-nthreads."
+            )
+        else:
+            self._jobs[step] = job = done.stdout.split()[-1].split(";")[0]
+            _log.info("%s: %s is Slurm job %s", step.place.label, step.name, job)
+
+    def _collect(self, patience_s: float) -> None:
+        command = ["squeue", "--noheader", "--all", "--format=%A", f"--user={os.getuid()}"]
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode:
+            _log.warning("squeue failed and will be asked again: %s", done.stderr.strip())
+            return
+        queued = set(done.stdout.split())
+        for step in [step for step, job in self._jobs.items() if job not in queued]:
+            job = self._jobs.pop(step)
+            # A network file system may show a job's files some seconds after its end.
+            deadline = time.monotonic() + patience_s
+            while self._stepwise and not (step.folder.read_error() or step.is_cached()[0]):
+                if time.monotonic() > deadline:
+                    step.record_failure(f"left no result as job {job}. See {step.folder.path}.out.")
+                    break
+                time.sleep(0.5)
+            if error := step.folder.read_error():
+                _log.error("%s: %s", step.place.label, error)
+            if error or (self._stepwise and not step.is_cached()[0]):
+                self._failed.add(step)
+
+
+def _run_job(job_file: Path) -> None:
+    def end_step(*_: object) -> None:  # and outlive it, to record that Slurm has ended the job
+        for child in multiprocessing.active_children():
+            child.terminate()
+
+    signal.signal(signal.SIGTERM, end_step)
+    try:
+        pickle.loads(job_file.read_bytes()).run()
+    except StepFailedError:
+        sys.exit(1)
+    job_file.unlink()
+
+
+if __name__ == "__main__":
+    _run_job(Path(sys.argv[1]))
