@@ -10,8 +10,7 @@ from na_pipeline.interfaces.outputs import ReportSubject, ScanSteps
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.anatomy import init_anatomy_wf
 from na_pipeline.workflows.builder import StepWorkflow, workflow_name
-from na_pipeline.workflows.execution.running import steps_of
-from na_pipeline.workflows.node import FinalNode, Place
+from na_pipeline.workflows.node import FinalNode, Place, steps_of
 from na_pipeline.workflows.plan import Options, ScanPlan
 from na_pipeline.workflows.scan import init_scan_wf
 
