@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import nibabel as nib
 
-from na_pipeline.bids.t1w_choice import natural_order
+from na_pipeline.bids.naming import natural_key
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.scans import RawFile
 from na_pipeline.io.scans.nifti import MIN_SLICES, part_of, sidecar_path
@@ -155,7 +155,7 @@ def _convert(source: Path, folder: Path) -> dict[int, _Series]:
         raise UsageError(f"dcm2niix cannot be started ({error}). Install it again.") from error
     _LOG.debug("%s%s", result.stdout, result.stderr)
     groups: dict[int, list[RawFile]] = {}
-    for path in sorted(folder.glob("*.nii"), key=lambda path: natural_order(path.name)):
+    for path in sorted(folder.glob("*.nii"), key=lambda path: natural_key(path.name)):
         file = RawFile(path, _sidecar(path))
         groups.setdefault(_number(path), []).append(file)
     if not groups:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from na_pipeline.bids.inheritance import BidsFile, Sidecars, parse_name
+from na_pipeline.bids.inheritance import BidsFile, Sidecars, bids_file
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.nucleus import nucleus_clues
@@ -111,7 +111,7 @@ def _is_sodium(path: Path) -> bool:
 
 def _images(subject: Path) -> list[BidsFile]:
     paths = sorted([*subject.glob("fmap/sub-*"), *subject.glob("ses-*/fmap/sub-*")])
-    names = filter(None, map(parse_name, paths))
+    names = filter(None, map(bids_file, paths))
     return [
         name
         for name in names

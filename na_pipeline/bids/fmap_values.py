@@ -1,6 +1,5 @@
 """Reading B0 and B1 maps into sodium's units. A voxel without a usable value is NaN."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,12 +9,12 @@ from scipy import ndimage
 from na_pipeline.bids.fmap_links import MapFile
 from na_pipeline.errors import InputError
 from na_pipeline.io.images import load_volume
-from na_pipeline.io.scans.sidecar import SODIUM, nucleus_name
+from na_pipeline.io.scans.nucleus import UNKNOWN, nucleus_clues, positive_number
+from na_pipeline.io.scans.sidecar import PROTON, SODIUM
 from na_pipeline.recon.b0.phase_fit import unwrap
 from na_pipeline.recon.fields import support
 from na_pipeline.volume import Volume
 
-PROTON = "1H"
 MHZ_PER_T = {PROTON: 42.5764, SODIUM: 11.2625}
 MAX_SODIUM_HZ = 1000.0  # median; a shimmed head has tens
 MAX_ECHO_SPACING_S = 0.05
@@ -136,23 +135,17 @@ def _wrong(file: MapFile, key: str, expected: str) -> InputError:
     return InputError(file.path, cause, f"Set {key} in its sidecar to {expected}.")
 
 
-def _number(file: MapFile, key: str) -> float | None:
-    value = file.metadata.get(key)
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return float(value) if is_number and value is not None and 0 <= value < math.inf else None
+def _flip_angle_deg(file: MapFile, meaning: str = "its nominal angle in degrees") -> float:
+    if angle_deg := positive_number(file.metadata.get("FlipAngle")):
+        return angle_deg
+    raise _wrong(file, "FlipAngle", meaning)
 
 
 def _nucleus(file: MapFile) -> str:
     """Return the nucleus that the sidecar names, or that its frequency and field strength imply."""
-    found = {
-        {"H": PROTON, "H1": PROTON, "1H": PROTON}.get(name.upper(), name)
-        for key in ("ResonantNucleus", "ImagedNucleus")
-        if file.metadata.get(key) and (name := nucleus_name(file.metadata[key]))
-    }
-    mhz, tesla = _number(file, "ImagingFrequency"), _number(file, "MagneticFieldStrength")
-    if mhz and tesla:
-        # Field strengths are nominal: some "3 T" magnets have 2.89 T.
-        found |= {name for name, ratio in MHZ_PER_T.items() if abs(mhz / tesla / ratio - 1) < 0.05}
+    # Not by its name: a proton map is often labelled after the sodium scan that it serves.
+    sidecars = (file.metadata, {"ImagedNucleus": file.metadata.get("ImagedNucleus")})
+    found = {name for keys in sidecars for name in nucleus_clues(Path(), keys)} - {UNKNOWN}
     if len(found) == 1 and found <= MHZ_PER_T.keys():
         return found.pop()
     cause = "does not say which nucleus it was measured on"
@@ -176,7 +169,9 @@ def _require_sodium(file: MapFile) -> None:
 
 
 def _phase_to_hz(file: MapFile, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    first_s, second_s = _number(file, "EchoTime1"), _number(file, "EchoTime2")
+    first_s, second_s = (
+        positive_number(file.metadata.get(f"EchoTime{n}"), zero=True) for n in "12"
+    )
     if first_s is None:
         raise _wrong(file, "EchoTime1", "the first echo time in seconds")
     if second_s is None or not 0 < second_s - first_s < MAX_ECHO_SPACING_S:
@@ -199,9 +194,7 @@ def _transmit_scale(file: MapFile, median: float) -> float:
     """Return the value that stands for the nominal flip angle."""
     units = str(file.metadata.get("Units", "arbitrary")).strip().lower()
     if units in ("deg", "degree", "degrees"):
-        if not (nominal := _number(file, "FlipAngle")):
-            raise _wrong(file, "FlipAngle", "the nominal angle that the map's degrees belong to")
-        return nominal
+        return _flip_angle_deg(file, "the nominal angle that the map's degrees belong to")
     if units in ("percent", "%"):
         return 100.0
     if units in ("arbitrary", "1", "", "n/a"):
@@ -210,11 +203,8 @@ def _transmit_scale(file: MapFile, median: float) -> float:
 
 
 def _double_angle(files: Sequence[MapFile]) -> Volume:
-    for file in files:
-        if not _number(file, "FlipAngle"):
-            raise _wrong(file, "FlipAngle", "its nominal angle in degrees")
-    single, double = sorted(files, key=lambda file: file.metadata["FlipAngle"])
-    angle_deg, doubled_deg = single.metadata["FlipAngle"], double.metadata["FlipAngle"]
+    single, double = sorted(files, key=_flip_angle_deg)
+    angle_deg, doubled_deg = _flip_angle_deg(single), _flip_angle_deg(double)
     if abs(doubled_deg / angle_deg - 2) > 0.01 or angle_deg > MAX_SINGLE_ANGLE_DEG:
         raise InputError(
             single.path,

@@ -15,14 +15,14 @@ from na_pipeline.acquisition import ImageSeries
 from na_pipeline.bids.clean_t1w import clean_image
 from na_pipeline.bids.fmap_links import MapFile
 from na_pipeline.bids.fmap_values import read_off_resonance
-from na_pipeline.bids.inheritance import join_entities
 from na_pipeline.errors import InputError
+from na_pipeline.io.entities import join_entities
 from na_pipeline.io.files import atomic_path, write_json
 from na_pipeline.io.images import save_volume
 from na_pipeline.io.scans import RawFile
 from na_pipeline.io.scans.nifti import load_nifti, part_of, sidecar_path
-from na_pipeline.io.scans.nucleus import PROTON, nucleus_clues, positive_number, require_sodium
-from na_pipeline.io.scans.sidecar import SODIUM
+from na_pipeline.io.scans.nucleus import nucleus_clues, positive_number, require_sodium
+from na_pipeline.io.scans.sidecar import PROTON, SODIUM
 from na_pipeline.volume import Volume
 
 IMAGE_SUFFIX = "PDw"

@@ -16,7 +16,7 @@ from typing import Any
 
 import nibabel as nib
 
-from na_pipeline import __version__
+from na_pipeline._version import __version__
 from na_pipeline.acquisition import Acquisition, Echo, ImageSeries
 from na_pipeline.bids.clean_t1w import clean_image, is_same_image
 from na_pipeline.bids.import_images import (
@@ -26,11 +26,12 @@ from na_pipeline.bids.import_images import (
     write_field_map,
     write_receive,
 )
-from na_pipeline.bids.inheritance import BidsFile, Sidecars, join_entities, parse_name, same_value
+from na_pipeline.bids.inheritance import BidsFile, Sidecars, bids_file, same_value
 from na_pipeline.bids.layout import Scan, find_scans, scan_entities
 from na_pipeline.bids.loose_files import loose_files
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.io.files import atomic_path, write_json
+from na_pipeline.io.entities import join_entities, visit_folder, visit_of
+from na_pipeline.io.files import atomic_path, write_json, writing
 from na_pipeline.io.images import save_volume
 from na_pipeline.io.scans import RawFile, Summary, inspect_files, read_acquisition
 from na_pipeline.io.scans.mrd_writer import write_mrd
@@ -94,8 +95,7 @@ def import_scan(
     else:
         scan = _existing_scan(bids_dir, entities)
         entities, paths = scan.entities, [file.path for file in scan.files]
-    place = {key: value for key, value in entities.items() if key in ("sub", "ses")}
-    visit = Path(*(f"{key}-{value}" for key, value in place.items()))
+    place, visit = visit_of(entities), visit_folder(entities)
     t1w_path = visit / "anat" / f"{join_entities(place)}_T1w.nii.gz"
     image = _new_t1w(t1w, bids_dir / t1w_path) if t1w else None
 
@@ -110,16 +110,15 @@ def import_scan(
             with atomic_path(stage / t1w_path) as partial:
                 nib.save(image, partial)
         links = [f"bids::{(visit / 'anat' / path.name).as_posix()}" for path in paths]
-        named = {
-            key: value for key, value in entities.items() if key in ("sub", "ses", "acq", "run")
-        }
+        named = {key: entities[key] for key in ("sub", "ses", "acq", "run") if key in entities}
         if field_map:
             _check_no_field_map(bids_dir / visit / "fmap", named)
             write_field_map(stage / visit / "fmap", named, field_map, links)
         for coil, images in (("head", receive_array), ("body", receive_body)):
             if images:
                 warnings += write_receive(stage / visit / "fmap", named, coil, images, links)
-        written = _publish(stage, bids_dir, place["sub"], warnings)
+        with writing(bids_dir):
+            written = _publish(stage, bids_dir, place["sub"], warnings)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
         if is_new:
@@ -221,7 +220,7 @@ def _check_no_field_map(fmap: Path, entities: dict[str, str]) -> None:
 
 def _check_unused(anat: Path, entities: dict[str, str], *, is_image: bool) -> None:
     """Refuse a name that a scan has in any format, or under which sidecars would be shared."""
-    for file in filter(None, map(parse_name, sorted(anat.glob("*" if is_image else "*_kspace.*")))):
+    for file in filter(None, map(bids_file, sorted(anat.glob("*" if is_image else "*_kspace.*")))):
         theirs = scan_entities(file)
         if file.suffix != "kspace" and "acq" not in theirs:
             continue  # a proton image
@@ -294,9 +293,6 @@ def _publish(stage: Path, root: Path, subject: str, warnings: list[str]) -> list
             raise InputError(
                 error.filename2 or error.filename, "exists already", _OTHER_NAME
             ) from error
-        if isinstance(error, OSError):
-            cause = f"cannot be written ({error.strerror})"
-            raise InputError(root, cause, "Check its permissions and free space.") from error
         raise
     return written
 

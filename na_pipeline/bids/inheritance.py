@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+from na_pipeline.bids import naming
 from na_pipeline.errors import InputError
+from na_pipeline.io.entities import in_order
+from na_pipeline.io.scans.nifti import NIFTI_EXTENSIONS
 from na_pipeline.io.textfiles import read_json
 
 _NAME = re.compile(r"((?:[a-z]+-[a-zA-Z0-9+]+_)*)([a-zA-Z0-9]+)(\..+)")
-_ORDER = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "flip", "inv", "part")
-_NIFTI = (".nii", ".nii.gz")
 _INDICES = ("run", "echo", "flip", "inv", "chunk")
 
 
@@ -31,20 +32,12 @@ class BidsFile:
     extension: str
 
 
-def parse_name(path: Path) -> BidsFile | None:
-    """Split a file name, or return None if it is not of the BIDS form."""
+def bids_file(path: Path) -> BidsFile | None:
+    """Split a file name, or return None if it is not of the BIDS form or repeats a key."""
     match = _NAME.fullmatch(path.name)
-    if not match:
+    if not match or len(entities := naming.parse_name(match[1])[0]) < match[1].count("_"):
         return None
-    pairs = [pair.split("-") for pair in match[1].split("_") if pair]
-    pairs.sort(key=lambda pair: _ORDER.index(pair[0]) if pair[0] in _ORDER else len(_ORDER))
-    entities = dict(pairs)
-    return BidsFile(path, entities, match[2], match[3]) if len(entities) == len(pairs) else None
-
-
-def join_entities(entities: dict[str, str]) -> str:
-    """Return the start of a file name, such as ``sub-01_acq-23Na``."""
-    return "_".join(f"{key}-{value}" for key, value in entities.items())
+    return BidsFile(path, in_order(entities), match[2], match[3])
 
 
 def same_value(key: str, one: str | None, other: str | None) -> bool:
@@ -66,7 +59,7 @@ class Sidecars:
         """Return the sidecars in one folder whose entities the file has too."""
         if folder not in self._listings:
             names = sorted(os.listdir(folder)) if folder.is_dir() else []  # noqa: PTH208
-            parsed = (parse_name(folder / name) for name in names if name.endswith(".json"))
+            parsed = (bids_file(folder / name) for name in names if name.endswith(".json"))
             self._listings[folder] = [p for p in parsed if p]
         found = [
             sidecar
@@ -74,7 +67,7 @@ class Sidecars:
             if sidecar.suffix == file.suffix
             and all(same_value(k, v, file.entities.get(k)) for k, v in sidecar.entities.items())
         ]
-        if folder.name == "anat" and file.extension in _NIFTI:
+        if folder.name == "anat" and file.extension in NIFTI_EXTENSIONS:
             # By the letter of BIDS, the proton sub-01_T1w.json applies to sub-01_acq-23Na_T1w too.
             has_own = any(sidecar.entities == file.entities for sidecar in found)
             found = [
@@ -82,7 +75,9 @@ class Sidecars:
                 for sidecar in found
                 if sidecar.entities == file.entities
                 or not (has_own or sidecar.entities.get("acq") != file.entities.get("acq"))
-                or not any(os.path.lexists(sidecar.path.with_suffix(end)) for end in _NIFTI)
+                or not any(
+                    os.path.lexists(sidecar.path.with_suffix(end)) for end in NIFTI_EXTENSIONS
+                )
             ]
         return [sidecar.path for sidecar in found]
 

@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from na_pipeline.bids.filters import Filters, passes, read_filter_file
-from na_pipeline.bids.inheritance import BidsFile, Sidecars, join_entities, parse_name, same_value
-from na_pipeline.bids.t1w_choice import choose_t1w, natural_order
+from na_pipeline.bids.inheritance import BidsFile, Sidecars, bids_file, same_value
+from na_pipeline.bids.naming import natural_key
+from na_pipeline.bids.t1w_choice import choose_t1w
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.io.entities import join_entities, visit_of
 from na_pipeline.io.scans import RawFile
 from na_pipeline.io.scans.formats import KSPACE_SUFFIXES
 from na_pipeline.io.scans.nifti import NIFTI_EXTENSIONS, is_nifti
-from na_pipeline.io.scans.nucleus import PROTON, labelled_nucleus, nucleus_clues
-from na_pipeline.io.scans.sidecar import SODIUM, nucleus_name
+from na_pipeline.io.scans.nucleus import labelled_nucleus, nucleus_clues
+from na_pipeline.io.scans.sidecar import PROTON, SODIUM, nucleus_name
 from na_pipeline.io.textfiles import read_json, require_content
 
 __all__ = ["Scan", "check_dataset", "find_scans", "read_filter_file"]
@@ -134,7 +136,7 @@ def _subjects(root: Path) -> list[str]:
         raise UsageError(f"{root} has no sub-* folder. Give the top folder of a BIDS dataset.")
     if invalid := [name for name in names if not LABEL.fullmatch(name[4:])]:
         _LOG.warning("Left out, as a label has letters and digits only: %s.", _some(invalid))
-    return sorted((name[4:] for name in names if name not in invalid), key=natural_order)
+    return sorted((name[4:] for name in names if name not in invalid), key=natural_key)
 
 
 def _labels(given: Iterable[str], prefix: str) -> set[str]:
@@ -168,7 +170,7 @@ def _anat_files(folder: Path) -> list[tuple[dict[str, str], Path]]:
         (place, path)
         for place, anat in places
         if os.path.lexists(anat)
-        for path in sorted(anat.iterdir(), key=lambda path: natural_order(path.name))
+        for path in sorted(anat.iterdir(), key=lambda path: natural_key(path.name))
         if not path.name.startswith(".")
     ]
 
@@ -181,7 +183,7 @@ def _subject_scans(
     sodium_images: list[BidsFile] = []
     doubtful: list[BidsFile] = []
     for place, path in _anat_files(folder):
-        file = parse_name(path)
+        file = bids_file(path)
         if file and any(file.entities.get(key) != place.get(key) for key in ("sub", "ses")):
             file = None
         nuclei = _image_nuclei(path, file, sidecars)
@@ -213,12 +215,12 @@ def _subject_scans(
     scans = [_with_t1w(scan, usable, len(images) - len(usable)) for scan in scans]
     # A misnamed file may be an echo of a scan beside it, which must not then run without it.
     for index, scan in enumerate(scans):
-        place = {key: scan.entities[key] for key in ("sub", "ses") if key in scan.entities}
+        place = visit_of(scan.entities)
         if stray := misnamed.get((join_entities(place), not is_nifti(scan.files[0].path))):
             scans[index] = replace(scan, problems=scan.problems + stray.problems)
     taken = {scan.session for scan in scans}
     scans += {s.name: s for s in misnamed.values() if s.session not in taken}.values()
-    return sorted(scans, key=lambda scan: natural_order(scan.name))
+    return sorted(scans, key=lambda scan: natural_key(scan.name))
 
 
 def _image_nuclei(path: Path, file: BidsFile | None, sidecars: Sidecars) -> list[str]:

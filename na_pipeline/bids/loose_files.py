@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from na_pipeline.bids.inheritance import Sidecars, parse_name, read_sidecar
-from na_pipeline.bids.t1w_choice import natural_order
+from na_pipeline.bids.inheritance import Sidecars, bids_file, read_sidecar
+from na_pipeline.bids.naming import natural_key
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.scans import RawFile
 from na_pipeline.io.scans.nifti import is_nifti, part_of, sidecar_path
@@ -63,9 +63,7 @@ def authors_t1w(paths: Sequence[Path]) -> Path | None:
 def _expand(path: Path) -> list[RawFile]:
     if not path.is_dir():
         return [RawFile(path.with_suffix(".cfl") if path.suffix == ".hdr" else path)]
-    folders = sorted(
-        filter(Path.is_dir, path.glob("raw_echo*")), key=lambda p: natural_order(p.name)
-    )
+    folders = sorted(filter(Path.is_dir, path.glob("raw_echo*")), key=lambda p: natural_key(p.name))
     if not folders:
         raise InputError(
             path,
@@ -80,7 +78,7 @@ def _expand(path: Path) -> list[RawFile]:
 def _sidecar(path: Path) -> dict[str, Any]:
     """Return the sidecar beside a file, or all that it inherits if it lies in a BIDS dataset."""
     root = next((p for p in path.parents if (p / "dataset_description.json").exists()), None)
-    file = parse_name(path)
+    file = bids_file(path)
     if root and file and (file.suffix == "kspace" or (is_nifti(path) and "sub" in file.entities)):
         return Sidecars(root).metadata(file)[0]
     beside = sidecar_path(path)

@@ -9,12 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-# The order of BIDS 1.11, with from, to and mode of the proposal for transforms.
-ENTITY_ORDER = (
-    *("sub", "ses", "sample", "task", "acq", "nuc", "voi", "ce", "trc", "rec", "dir", "run"),
-    *("mod", "echo", "flip", "inv", "mt", "part", "proc"),
-    *("from", "to", "mode", "space", "chunk", "res", "label", "desc"),
-)
+from na_pipeline.io.entities import join_entities, visit_folder
 
 PRIOR = "space-sodium_desc-preproc_T1w.nii.gz"
 LABELS = "space-sodium_dseg.nii.gz"
@@ -62,17 +57,10 @@ def parse_name(name: str) -> tuple[dict[str, str], str]:
     return {key: label for key, _, label in (pair.partition("-") for pair in pairs)}, ending
 
 
-def join_entities(entities: Mapping[str, str]) -> str:
-    """Return ``key-label`` pairs in BIDS order; unknown keys come last."""
-    rank = {key: place for place, key in enumerate(ENTITY_ORDER)}
-    keys = sorted(entities, key=lambda key: rank.get(key, len(rank)))
-    return "_".join(f"{key}-{entities[key]}" for key in keys)
-
-
-def natural_key(name: str) -> list[int | str]:
+def natural_key(name: str) -> tuple[list[str], str]:
     """Sort ``run-2`` before ``run-10``."""
-    parts = re.split(r"([0-9]+)", name)
-    return [*(int(part) if place % 2 else part for place, part in enumerate(parts)), name]
+    parts = re.split("([0-9]+)", name)
+    return [part.zfill(20) if place % 2 else part for place, part in enumerate(parts)], name
 
 
 @dataclass(frozen=True)
@@ -95,8 +83,7 @@ class ScanFiles:
     @property
     def folder(self) -> Path:
         """The scan's ``anat`` folder."""
-        levels = (f"{key}-{self.entities[key]}" for key in ("sub", "ses") if key in self.entities)
-        return self.output_dir.joinpath(*levels, "anat")
+        return self.output_dir / visit_folder(self.entities) / "anat"
 
     def path(self, product: str) -> Path:
         """Return the path of a product."""

@@ -1,6 +1,6 @@
 """The record of a scan: the one file that says whether its derivatives are complete.
 
-This is a stored format, described in ``docs/outputs.md``. A release may add keys without changing
+This is a stored format (``docs/reference/outputs.md``). A release may add keys without changing
 ``FORMAT_VERSION``, so readers pass over keys that they do not know and have a default for every
 key but ``FormatVersion`` and ``Status``. The version rises only when a key changes its meaning.
 """
@@ -21,7 +21,7 @@ from na_pipeline._version import __version__
 from na_pipeline.bids import naming
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.errors import InputError
-from na_pipeline.io.files import write_json
+from na_pipeline.io.files import write_json, writing
 from na_pipeline.settings import RECONSTRUCTIONS
 
 FORMAT_VERSION = 1
@@ -151,16 +151,10 @@ def subject_records(output_dir: Path, subject: str) -> list[ScanRecord]:
 def subject_lock(output_dir: Path, subject: str) -> Iterator[None]:
     """Keep other jobs from changing a subject's derivatives or report meanwhile."""
     path = output_dir / ".locks" / f"sub-{subject}"
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(path):
             yield
-    except OSError as error:
-        raise InputError(
-            error.filename or output_dir,
-            f"cannot be written ({error.strerror or error})",
-            "Check the folder's permissions and free space, then run again.",
-        ) from error
 
 
 def json_ready(value: Any) -> Any:

@@ -1,10 +1,10 @@
 """Which T1w goes with a sodium scan."""
 
-import re
 from pathlib import Path
 from typing import NamedTuple
 
 from na_pipeline.bids.inheritance import BidsFile, same_value
+from na_pipeline.bids.naming import natural_key
 
 
 class T1wChoice(NamedTuple):
@@ -13,11 +13,6 @@ class T1wChoice(NamedTuple):
     path: Path | None
     reason: str
     warnings: tuple[str, ...] = ()
-
-
-def natural_order(text: str) -> list[str]:
-    """Return a sort key under which ses-2 comes before ses-10."""
-    return [part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", text)]
 
 
 def choose_t1w(entities: dict[str, str], images: list[BidsFile], n_filtered: int) -> T1wChoice:
@@ -34,13 +29,13 @@ def choose_t1w(entities: dict[str, str], images: list[BidsFile], n_filtered: int
 
     session = entities.get("ses", "")
     sessions = {image.entities.get("ses", "") for image in images}
-    order = sorted(sessions | {session}, key=natural_order)
+    order = sorted(sessions | {session}, key=natural_key)
     nearest = min(
-        sorted(sessions, key=natural_order),
+        sorted(sessions, key=natural_key),
         key=lambda s: (s != session, s != "", abs(order.index(s) - order.index(session))),
     )
     near = [image for image in images if image.entities.get("ses", "") == nearest]
-    near.sort(key=lambda image: natural_order(image.path.name))
+    near.sort(key=lambda image: natural_key(image.path.name))
     plainest = min(near, key=lambda image: len(_kind(image)))
     runs = [image for image in near if _kind(image) == _kind(plainest)]
     last_run = runs[-1].entities.get("run")

@@ -1,67 +1,42 @@
 """The flags that stand for sidecar keys, shared by ``na-tools import`` and ``na-tools recon``."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from na_pipeline.bids.loose_files import loose_files
 from na_pipeline.io.scans import RawFile
 from na_pipeline.io.scans.sidecar import FLAGS
 from na_pipeline.io.scans.units import UNITS
 
-_SECONDS: dict[str, Any] = {"type": float, "metavar": "SECONDS"}
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "EchoTime": {
-        "help": "one for each file in the order given, or for each echo of a single file",
-        "nargs": "+",
-        **_SECONDS,
-    },
-    "DwellTime": {"help": "time between samples", **_SECONDS},
-    "FieldOfView": {
-        "help": "field of view: one number, or read, phase and slice",
-        "type": float,
-        "nargs": "+",
-        "metavar": "MM",
-    },
-    "Trajectory": {
-        "help": "separate trajectory: .h5, .cfl, .npy, .mat or Pulseq .seq",
-        "type": lambda text: str(Path(text).absolute()),
-        "metavar": "FILE",
-    },
-    "TrajectoryUnits": {"help": "inferred where only one reading is sensible", "choices": UNITS},
-    "MatrixSize": {
-        "help": "acquired matrix, which a normalized trajectory needs",
-        "type": int,
-        "nargs": "+",
-        "metavar": "N",
-    },
-    "RepetitionTime": {"help": "time between excitations", **_SECONDS},
-    "FlipAngle": {"help": "flip angle", "type": float, "metavar": "DEGREES"},
-    "ResonantNucleus": {"help": "needed if the header names another than 23Na", "metavar": "NAME"},
-    "EncodingDirections": {
-        "help": "toward where read, phase and slice increase, such as LPS",
-        "metavar": "XYZ",
-    },
-    "UseEchoes": {
-        "help": "read only these echoes of each file, counted from 1",
-        "type": int,
-        "nargs": "+",
-        "metavar": "N",
-    },
-    "AcquiredResolution": {
-        "help": "images: the voxel size before zero-filling",
-        "type": float,
-        "metavar": "MM",
-    },
-    "KSpaceFilter": {"help": "images: none, Hamming, Hann, or a number", "metavar": "WINDOW"},
-    "NoiseStandardDeviation": {
-        "help": "images: of the real part, in the image's units",
-        "type": float,
-        "metavar": "SD",
-    },
-    "ReadoutDuration": {"help": "images: duration of one readout", **_SECONDS},
+
+def _absolute(text: str) -> str:
+    return str(Path(text).absolute())
+
+
+# The type, placeholder and help of each sidecar key's flag.
+_OPTIONS: dict[str, tuple[Callable[[str], object], str | None, str]] = {
+    "EchoTime": (
+        float,
+        "SECONDS",
+        "one for each file in the order given, or for each echo of a single file",
+    ),
+    "DwellTime": (float, "SECONDS", "time between samples"),
+    "FieldOfView": (float, "MM", "field of view: one number, or read, phase and slice"),
+    "Trajectory": (_absolute, "FILE", "separate trajectory: .h5, .cfl, .npy, .mat or Pulseq .seq"),
+    "TrajectoryUnits": (str, None, "inferred where only one reading is sensible"),
+    "MatrixSize": (int, "N", "acquired matrix, which a normalized trajectory needs"),
+    "RepetitionTime": (float, "SECONDS", "time between excitations"),
+    "FlipAngle": (float, "DEGREES", "flip angle"),
+    "ResonantNucleus": (str, "NAME", "needed if the header names another than 23Na"),
+    "EncodingDirections": (str, "XYZ", "toward where read, phase and slice increase, such as LPS"),
+    "UseEchoes": (int, "N", "read only these echoes of each file, counted from 1"),
+    "AcquiredResolution": (float, "MM", "images: the voxel size before zero-filling"),
+    "KSpaceFilter": (str, "WINDOW", "images: none, Hamming, Hann, or a number"),
+    "NoiseStandardDeviation": (float, "SD", "images: of the real part, in the image's units"),
+    "ReadoutDuration": (float, "SECONDS", "images: duration of one readout"),
 }
+_LISTS = ("EchoTime", "FieldOfView", "MatrixSize", "UseEchoes")
 
 
 def add_raw_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,8 +45,10 @@ def add_raw_arguments(parser: argparse.ArgumentParser) -> None:
         "what the files do not say",
         "These override a .json sidecar beside a file, which overrides its header.",
     )
-    for key, flag in FLAGS.items():
-        group.add_argument(flag, dest=key, **_OPTIONS[key])
+    for key, (kind, metavar, text) in _OPTIONS.items():
+        action = group.add_argument(FLAGS[key], dest=key, type=kind, metavar=metavar, help=text)
+        action.nargs = "+" if key in _LISTS else None
+        action.choices = UNITS if key == "TrajectoryUnits" else None
 
 
 def raw_files(paths: Sequence[Path], args: argparse.Namespace) -> tuple[RawFile, ...]:

@@ -11,10 +11,20 @@ from na_pipeline.errors import InputError
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn whatever the system refuses within the block into one message about ``path``."""
+    try:
+        yield
+    except OSError as error:
+        remedy = "Check the folder's permissions and free space, then run again."
+        raise InputError(path, f"cannot be written ({error.strerror or error})", remedy) from error
+
+
+@contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden sibling of ``path`` with the same suffixes, and move it there on success."""
     partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
@@ -23,12 +33,6 @@ def atomic_path(path: Path) -> Iterator[Path]:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            path,
-            f"cannot be written ({error.strerror or error})",
-            "Check the folder's permissions and free space, then run again.",
-        ) from error
 
 
 def write_text(path: Path, text: str) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from na_pipeline._version import __version__
 from na_pipeline.acquisition import Acquisition, ImageSeries
 from na_pipeline.errors import UsageError
+from na_pipeline.io.entities import join_entities, visit_folder
 from na_pipeline.io.files import atomic_path, write_json, write_text
 from na_pipeline.io.images import save_volume
 from na_pipeline.io.scans.mrd_writer import write_mrd
@@ -93,6 +94,27 @@ def write_dataset(
     """
     labels = [f"{n + 1:02}" for n in range(subjects)] if isinstance(subjects, int) else subjects
     _check_call(folder, labels, sessions, runs, seed, field_maps)
+
+    def write_scan(entities: dict[str, str], phantom: Phantom) -> ScanTruth:
+        name, visit = join_entities(entities), folder / visit_folder(entities)
+        _log.info("Simulating %s", name)
+        # The same, whatever else is in the dataset.
+        scan_seed = zlib.crc32(f"{seed} {name}".encode())
+        scene = draw_scene(phantom, protocol, scan_seed)
+        scan = add_noise(noise_free(phantom, protocol, scene, threads=threads), protocol, scan_seed)
+        if images:
+            files = _write_images(
+                visit / "anat", name, scanner_images(scan, threads=threads), protocol
+            )
+        else:
+            files = _write_echoes(visit / "anat", name, scan, protocol)
+        if field_maps:
+            uris = [f"bids::{path.relative_to(folder).as_posix()}" for path in files]
+            write_field_maps(visit / "fmap", entities, field_maps, phantom, protocol, scene, uris)
+        truth = ScanTruth(name, entities["sub"], files, phantom, scene)
+        _write_truth(folder, truth, protocol, scan_seed)
+        return truth
+
     truths = []
     template = with_coarse_t1w(bundled_phantom(), protocol.t1w_mm)
     for number, subject in enumerate(labels):
@@ -104,12 +126,10 @@ def write_dataset(
         for session, run in product(sessions or [""], range(1, runs + 1)):
             visit = {"sub": subject} | ({"ses": session} if session else {})
             if run == 1:
-                t1w = _visit_dir(folder, visit) / "anat" / f"{_name(visit)}_T1w.nii.gz"
+                t1w = folder / visit_folder(visit) / "anat" / f"{join_entities(visit)}_T1w.nii.gz"
                 save_volume(t1w, phantom.t1w)
             entities = visit | {"acq": "23Na"} | ({"run": str(run)} if runs > 1 else {})
-            truths.append(
-                _write_scan(folder, entities, phantom, protocol, seed, field_maps, images, threads)
-            )
+            truths.append(write_scan(entities, phantom))
     _write_top_level(folder, labels)
     return tuple(truths)
 
@@ -139,50 +159,17 @@ def _check_call(
         raise UsageError(f"{folder} exists and is not an empty folder. Name a new one.")
 
 
-def _name(entities: dict[str, str]) -> str:
-    return "_".join(f"{key}-{value}" for key, value in entities.items())
-
-
-def _visit_dir(folder: Path, entities: dict[str, str]) -> Path:
-    return folder.joinpath(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities))
-
-
-def _write_scan(
-    folder: Path,
-    entities: dict[str, str],
-    phantom: Phantom,
-    protocol: Protocol,
-    seed: int,
-    field_maps: Sequence[str],
-    images: bool,
-    threads: int | None,
-) -> ScanTruth:
-    name, visit = _name(entities), _visit_dir(folder, entities)
-    _log.info("Simulating %s", name)
-    scan_seed = zlib.crc32(f"{seed} {name}".encode())  # the same, whatever else is in the dataset
-    scene = draw_scene(phantom, protocol, scan_seed)
-    scan = add_noise(noise_free(phantom, protocol, scene, threads=threads), protocol, scan_seed)
-    if images:
-        files = _write_images(visit / "anat", name, scanner_images(scan, threads=threads), protocol)
-    else:
-        files = _write_echoes(visit / "anat", name, scan, protocol)
-    if field_maps:
-        uris = [f"bids::{path.relative_to(folder).as_posix()}" for path in files]
-        write_field_maps(visit / "fmap", entities, field_maps, phantom, protocol, scene, uris)
-
-    truth = ScanTruth(name, entities["sub"], files, phantom, scene)
-    write_json(
-        folder / TRUTH_DIR / f"{name}.json",
-        {
-            "TissueCodes": {tissue.name.lower(): tissue.value for tissue in Tissue},
-            "Concentrations": {t.name.lower(): v for t, v in phantom.concentration_mmol_l.items()},
-            "Ratios": truth.ratios,
-            "T1wToScanner": [[pose.tolist() for pose in poses] for poses in scene.poses],
-            "Protocol": asdict(protocol),
-            "Seed": scan_seed,
-        },
-    )
-    return truth
+def _write_truth(folder: Path, truth: ScanTruth, protocol: Protocol, seed: int) -> None:
+    concentrations = truth.phantom.concentration_mmol_l
+    content = {
+        "TissueCodes": {tissue.name.lower(): tissue.value for tissue in Tissue},
+        "Concentrations": {tissue.name.lower(): value for tissue, value in concentrations.items()},
+        "Ratios": truth.ratios,
+        "T1wToScanner": [[pose.tolist() for pose in poses] for poses in truth.scene.poses],
+        "Protocol": asdict(protocol),
+        "Seed": seed,
+    }
+    write_json(folder / TRUTH_DIR / f"{truth.name}.json", content)
 
 
 def _write_echoes(anat: Path, name: str, scan: Acquisition, protocol: Protocol) -> tuple[Path, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from na_pipeline.io.entities import join_entities
 from na_pipeline.io.files import write_json
 from na_pipeline.io.images import save_volume
 from na_pipeline.simulate.phantom import Phantom
@@ -34,7 +35,7 @@ def write_field_maps(
 
     def write(suffix: str, values: np.ndarray, sidecar: dict, flip: int | None = None) -> None:
         named = entities | ({"flip": str(flip)} if flip else {})
-        stem = "_".join([*(f"{key}-{value}" for key, value in named.items()), suffix])
+        stem = f"{join_entities(named)}_{suffix}"
         image = Volume(values.reshape(shape).astype(np.float32), affine)
         save_volume(folder / f"{stem}.nii.gz", image)
         if sidecar:

@@ -39,11 +39,11 @@ class HeadFiles:
 
 def read_codes(path: Path) -> dict[int, Tissue]:
     """Read a table with the columns ``code`` and ``tissue``."""
-    table = read_table(path).rename(columns=lambda name: name.strip().lower())
+    table = read_table(path).rename(columns=str.lower)
     if not {"code", "tissue"} <= set(table.columns):
         raise InputError(path, "lacks a column", "Name its columns 'code' and 'tissue'.")
     codes: dict[int, Tissue] = {}
-    for code, name in zip(table["code"].str.strip(), table["tissue"].str.strip(), strict=True):
+    for code, name in zip(table["code"], table["tissue"], strict=True):
         if not str(code).isdecimal() or int(code) in codes:
             raise InputError(
                 path, f"has the code {code!r}", "Give each code once, as a whole number."

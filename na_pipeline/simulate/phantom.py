@@ -106,11 +106,6 @@ def with_lesion(tissues: Volume) -> Volume:
     depth = ndimage.distance_transform_edt(white, sampling=coarse.spacing_mm)[white]
     points = apply_affine(coarse.affine, np.argwhere(white))
     centre_mm = points[np.argmax(depth * (points[:, 0] < points[:, 0].mean()))]
-    return with_sphere(tissues, centre_mm, LESION_RADIUS_MM, Tissue.LESION)
-
-
-def with_sphere(tissues: Volume, centre_mm: np.ndarray, radius_mm: float, tissue: Tissue) -> Volume:
-    """Return a copy in which a sphere is filled with one tissue."""
     centre = apply_affine(np.linalg.inv(tissues.affine), centre_mm)
     x, y, z = np.ix_(
         *(
@@ -120,8 +115,8 @@ def with_sphere(tissues: Volume, centre_mm: np.ndarray, radius_mm: float, tissue
             )
         )
     )
-    inside = x + y <= radius_mm**2 - z
-    return Volume(np.where(inside, np.uint8(tissue), tissues.data), tissues.affine)
+    inside = x + y <= LESION_RADIUS_MM**2 - z
+    return Volume(np.where(inside, np.uint8(Tissue.LESION), tissues.data), tissues.affine)
 
 
 def with_tubes(phantom: Phantom) -> Phantom:

@@ -9,18 +9,7 @@ from na_pipeline.errors import UsageError
 
 FIELD_MAPS = ("fieldmap", "TB1map", "TB1DAM", "RB1map")
 AXIS_OF_LETTER = dict(zip("RLAPSI", (0, 0, 1, 1, 2, 2), strict=True))
-_MAY_BE_ZERO = (
-    "noise",
-    "tilt_deg",
-    "shift_mm",
-    "phase_rad",
-    "dropouts",
-    "off_resonance_hz",
-    "echo_motion",
-    "average_motion",
-    "transmit_b1",
-    "receive_b1",
-)
+_MAY_BE_ZERO = ("noise", "tilt_deg", "shift_mm", "phase_rad")  # as may what is zero by default
 # ISMRMRD counts samples and readouts in 16 bits.
 _UPPER_LIMITS = {
     "readouts": 65535,
@@ -110,9 +99,10 @@ class Protocol:
 
     def _check_range(self, name: str) -> None:
         value, limit = getattr(self, name), _UPPER_LIMITS.get(name, math.inf)
+        may_be_zero = name in _MAY_BE_ZERO or getattr(Protocol, name) == 0
         for number in value if isinstance(value, tuple) else (value,):
-            if not math.isfinite(number) or number < 0 or not (number or name in _MAY_BE_ZERO):
-                self._refuse(name, "zero or more" if name in _MAY_BE_ZERO else "above zero")
+            if not math.isfinite(number) or number < 0 or not (number or may_be_zero):
+                self._refuse(name, "zero or more" if may_be_zero else "above zero")
             if number > limit:
                 self._refuse(name, f"at most {limit}")
 

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
+from importlib.resources import files
 from pathlib import Path
 
 import pandas as pd
@@ -23,37 +24,6 @@ _S1_COLUMNS = {
     KNOWN_DECAY: "known_decay_percent",
     "perfect": "perfect_image_percent",
 }
-_PAGE = """# Simulation study
-
-Noise realisations: {count}. Acquired matrix {matrix}, reconstructed on {grid} cubed. Percentages
-are of the tissue's true concentration. `study.json` has every setting.
-{limits}
-## Bias and noise
-
-![Bias against noise in each region]({figure})
-
-Each cell lists the weights in rising order: {weights}.
-
-### Bias (%)
-
-{bias}
-
-### Noise (%)
-
-{noise}
-
-### RMSE (%)
-
-{rmse}
-
-## Effective T2* by AGRdm (ms)
-
-{t2star}
-
-## Bias without noise, by decay model (%)
-
-{table_s1}
-"""
 
 
 def write_summary(
@@ -88,7 +58,8 @@ def write_summary(
         | {"Realisations": len(noisy), "Protocol": asdict(protocol), "AtIterationLimit": limits},
     )
     weights = curves.groupby("method", sort=False)["weight"].unique()
-    page = _PAGE.format(
+    template = (files("na_pipeline.simulate") / "study_page.txt").read_text("utf-8")
+    page = template.format(
         count=len(noisy),
         matrix=protocol.matrix,
         grid=len(experiment.prior.data),

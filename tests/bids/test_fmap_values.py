@@ -60,6 +60,7 @@ def test_a_phase_difference_is_unwrapped(tmp_path, stored, units):
         ("fieldmap", X, {"Units": "Hz"}, "does not say which nucleus"),
         ("fieldmap", X, {"Units": "Hz", **SODIUM, **PROTONS}, "1H and 23Na"),
         ("fieldmap", X, {"Units": "Hz", "ResonantNucleus": "31P"}, "measured on 31P"),
+        ("fieldmap", X, {"Units": "Hz", "ResonantNucleus": "Na", "ImagedNucleus": "H"}, "1H and"),
         ("fieldmap", X, SODIUM, "has no Units"),
         ("fieldmap", X, {"Units": "ppm", **SODIUM}, "has Units 'ppm'"),
         ("fieldmap", FIELD_HZ, {"Units": "T"}, "Check its Units"),

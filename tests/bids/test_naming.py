@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from na_pipeline.bids import naming
 from na_pipeline.bids.naming import ScanFiles
+from na_pipeline.io.entities import ENTITY_ORDER
 
 labels = st.text("abXY019", min_size=1, max_size=4)
 scans = st.fixed_dictionaries(
@@ -17,7 +18,7 @@ scans = st.fixed_dictionaries(
 def test_entity_order_is_that_of_the_bids_schema():
     schema = load_schema()
     official = [schema.objects.entities[name].name for name in schema.rules.entities]
-    ours = [key for key in naming.ENTITY_ORDER if key not in ("from", "to", "mode")]
+    ours = [key for key in ENTITY_ORDER if key not in ("from", "to", "mode")]
     assert ours == [key for key in official if key in ours]
 
 
@@ -54,3 +55,7 @@ def test_the_name_of_a_record_gives_back_the_scan(entities):
 def test_numbers_sort_by_value():
     names = ["run-10", "run-2", "run-a", "run-02"]
     assert sorted(names, key=naming.natural_key) == ["run-02", "run-2", "run-10", "run-a"]
+
+
+def test_a_name_sorts_before_itself_with_a_number():
+    assert sorted(["sub-a1", "sub-a"], key=naming.natural_key) == ["sub-a", "sub-a1"]

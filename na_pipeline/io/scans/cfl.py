@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from na_pipeline.errors import InputError
-from na_pipeline.io.scans.contents import INTACT_COPY, Block, Contents, array_readouts
+from na_pipeline.io.scans.contents import INTACT_COPY, Block, Contents, array_readouts, in_blocks
 from na_pipeline.io.scans.limits import check_shape
 from na_pipeline.io.textfiles import read_text
 
 _KNOWN = (1, 2, 3, 5, 14)  # samples, readouts, coils, echoes, averages
-_BLOCK_BYTES = 4 * 2**20
 
 
 def dimensions(path: Path) -> list[int]:
@@ -56,9 +55,7 @@ def read_headers(path: Path) -> Contents:
 
 def _blocks(path: Path, shape: tuple[int, int, int, int], rows: np.ndarray) -> Iterator[Block]:
     _, coils, lines, samples = shape
-    step = max(1, _BLOCK_BYTES // (8 * coils * samples))
-    for start in range(0, len(rows), step):
-        chosen = rows[start : start + step]
+    for chosen in in_blocks(rows, 8 * coils * samples):
         # Mapped anew for each block, so that pages already copied do not count as memory in use.
         stored = np.memmap(path, "<c8", "r", shape=shape)
         yield Block(chosen, np.asarray(stored[chosen // lines, :, chosen % lines]))

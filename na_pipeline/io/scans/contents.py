@@ -13,6 +13,7 @@ from na_pipeline.errors import InputError, NaPipelineError
 
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 INTACT_COPY = "Replace it with an intact copy."
+_BLOCK_BYTES = 4 * 2**20
 # One row for each readout of a file, in the order of acquisition.
 READOUT = np.dtype(
     [
@@ -53,6 +54,9 @@ class Parameters:
     flip_angle_deg: float | None = None
     nucleus: str | None = None
     trajectory_units: str | None = None
+    trajectory: Path | None = None
+    directions: str | None = None
+    use_echoes: tuple[int, ...] | None = None
 
     def overridden_by(self, other: "Parameters") -> "Parameters":
         """Return these parameters with whatever ``other`` states in their place."""
@@ -94,6 +98,45 @@ class Contents:
     stated_kind: str | None = None
     unreliable_samples: int = 0
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class TrajectoryFile:
+    """The headers of a trajectory file, and the way to its values.
+
+    Attributes
+    ----------
+    load
+        Takes ascending sample numbers or a slice, and returns a new float32 array of
+        (readouts, those samples, 3) in the file's own units.
+    glimpse
+        A few samples of every readout.
+    echo_of_readout
+        Which of ``parameters.echo_times_ms`` each readout has, where the file knows.
+    n_noise
+        How many noise readouts of the same length come first. They are not among the readouts.
+    """
+
+    path: Path
+    n_readouts: int
+    n_samples: int
+    load: Callable[[slice | np.ndarray], np.ndarray]
+    glimpse: np.ndarray
+    parameters: Parameters = field(default_factory=Parameters)
+    customary_units: str | None = None
+    echo_of_readout: np.ndarray | None = None
+    n_noise: int = 0
+
+
+def glimpsed(n_samples: int) -> np.ndarray:
+    """Return the numbers of the samples that stand for a readout when only headers are read."""
+    return np.unique(np.linspace(0, n_samples - 1, 4).astype(int))
+
+
+def in_blocks(rows: np.ndarray, row_bytes: int) -> list[np.ndarray]:
+    """Split row numbers into blocks that take little memory."""
+    step = max(1, _BLOCK_BYTES // row_bytes)
+    return np.split(rows, range(step, len(rows), step))
 
 
 def array_readouts(

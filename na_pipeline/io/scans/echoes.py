@@ -13,12 +13,20 @@ from na_pipeline.io.scans.arrangement import (
     echoes_by_repeats,
     imaging_rows,
 )
-from na_pipeline.io.scans.contents import Contents, Parameters, RawFile, Triple, reading
+from na_pipeline.io.scans.contents import (
+    Contents,
+    Parameters,
+    RawFile,
+    TrajectoryFile,
+    Triple,
+    reading,
+)
 from na_pipeline.io.scans.formats import open_kspace
 from na_pipeline.io.scans.limits import LIMITS, check_limit, check_shape
-from na_pipeline.io.scans.sidecar import Sidecar, how_to_set, parse_sidecar
-from na_pipeline.io.scans.trajectory_files import TrajectoryFile, open_trajectory
-from na_pipeline.io.scans.trajectory_shape import SUPPORTED, check_centre_out, reach
+from na_pipeline.io.scans.sidecar import how_to_set, parse_sidecar
+from na_pipeline.io.scans.trajectory_files import open_trajectory
+from na_pipeline.io.scans.trajectory_shape import SUPPORTED, checked_reach
+from na_pipeline.io.scans.units import to_cycles_per_fov
 
 MIN_SAMPLES = 4
 
@@ -53,7 +61,6 @@ class EchoPlan:
     echo_time_ms: float
     dwell_time_ms: float
     fov_mm: Triple
-    directions: str | None
     is_guessed: bool
 
     @property
@@ -62,6 +69,19 @@ class EchoPlan:
         arrangement = self.arrangements[0]
         coils = int(self.contents.readouts["coils"][arrangement.rows[0]])
         return arrangement.shape[0], coils, arrangement.shape[1], self.kept.stop - self.kept.start
+
+    def scale(self, k: np.ndarray) -> tuple[np.ndarray, int, tuple[str, ...]]:
+        """Check a trajectory. Return its factors to cycles/FOV, its matrix, and warnings."""
+        source = self.trajectory.path if self.trajectory else self.path
+        factors, warnings = to_cycles_per_fov(
+            source,
+            reach := checked_reach(source, k),
+            fov_mm=self.fov_mm,
+            matrix=self.parameters.matrix,
+            stated=self.parameters.trajectory_units,
+            customary=self.trajectory.customary_units if self.trajectory else None,
+        )
+        return factors, 2 * round(float((reach * factors).max())), warnings
 
 
 def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
@@ -84,9 +104,9 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
         parameters = parameters.overridden_by(trajectory.parameters)
     echo, is_guessed, warnings = _echo_numbers(path, table, rows, parameters, sidecar, trajectory)
     warnings += [*contents.warnings, *left_out]
-    warnings += plausibility.check_nucleus(path, parameters.nucleus, sidecar.parameters.nucleus)
-    plausibility.check_excitation(path, sidecar.parameters)
-    parameters = _without_nonsense(parameters).overridden_by(sidecar.parameters)
+    warnings += plausibility.check_nucleus(path, parameters.nucleus, sidecar.nucleus)
+    plausibility.check_excitation(path, sidecar)
+    parameters = _without_nonsense(parameters).overridden_by(sidecar)
 
     numbers = np.unique(echo).tolist()
     if sidecar.use_echoes and max(sidecar.use_echoes) > len(numbers):
@@ -105,7 +125,8 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
         first = table[own[0]]
         kept = _kept_samples(path, first, contents.unreliable_samples)
         dwell_time_ms = parameters.dwell_time_ms or float(first["dwell_time_ms"])
-        plausibility.check_times(path, times_ms[number], dwell_time_ms, kept.stop - kept.start)
+        plausibility.check_echo_time(path, times_ms[number])
+        plausibility.check_readout(path, dwell_time_ms, kept.stop - kept.start)
         options, samples_in_file, rows_in_file = arrangements(table, own), kept, None
         if trajectory:
             samples_in_file = _trajectory_samples(path, trajectory, first, kept)
@@ -129,7 +150,6 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
                 echo_time_ms=times_ms[number],
                 dwell_time_ms=dwell_time_ms,
                 fov_mm=fov_mm,
-                directions=sidecar.directions,
                 is_guessed=is_guessed,
             )
         )
@@ -137,7 +157,7 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
 
 
 def _trajectory_file(
-    path: Path, contents: Contents, sidecar: Sidecar, rows: np.ndarray
+    path: Path, contents: Contents, sidecar: Parameters, rows: np.ndarray
 ) -> TrajectoryFile | None:
     """Open the sidecar's trajectory, or make sure that the file holds a 3D one."""
     if sidecar.trajectory:
@@ -161,8 +181,7 @@ def _trajectory_file(
         with reading(path, "ISMRMRD"):
             parts = [b.trajectory for b in contents.blocks(some) if b.trajectory is not None]
             if parts:
-                reach(path, k := np.concatenate(parts))
-                check_centre_out(path, k)
+                checked_reach(path, np.concatenate(parts))
     return None
 
 
@@ -171,14 +190,14 @@ def _echo_numbers(
     table: np.ndarray,
     rows: np.ndarray,
     header: Parameters,
-    sidecar: Sidecar,
+    sidecar: Parameters,
     trajectory: TrajectoryFile | None,
 ) -> tuple[np.ndarray, bool, list[str]]:
     """Return the echo of each row, whether that is a guess, and warnings."""
     if trajectory and trajectory.echo_of_readout is not None and trajectory.n_readouts == len(rows):
         return trajectory.echo_of_readout, False, []
     echo = table["echo"][rows]
-    listed, stated = len(header.echo_times_ms or ()), len(sidecar.parameters.echo_times_ms or ())
+    listed, stated = len(header.echo_times_ms or ()), len(sidecar.echo_times_ms or ())
     n_echoes = stated if stated > 1 else listed
     if echo.any() or n_echoes < 2:
         return echo, False, []

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from na_pipeline.errors import InputError
-from na_pipeline.io.scans.contents import Block, Contents, array_readouts
+from na_pipeline.io.scans.contents import Block, Contents, array_readouts, in_blocks
 from na_pipeline.io.scans.limits import check_shape
 
 _LAYOUT = "Store complex k-space as 'data', shaped (coils, samples, readouts)."
@@ -41,6 +41,5 @@ def _blocks(path: Path, rows: np.ndarray) -> Iterator[Block]:
         parts = _part_names(stored.dtype)
         data = stored.astype([(name, "f4") for name in parts] if parts else "c8")[...].view("c8")
     data = data.reshape(-1, *data.shape[-2:])
-    for start in range(0, len(rows), 64):
-        chosen = rows[start : start + 64]
+    for chosen in in_blocks(rows, data[..., 0].nbytes):
         yield Block(chosen, data.take(chosen, axis=2).transpose(2, 0, 1))

@@ -11,11 +11,10 @@ import numpy as np
 from na_pipeline.acquisition import ImageSeries
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans import plausibility
-from na_pipeline.io.scans.contents import RawFile
-from na_pipeline.io.scans.limits import check_limit
+from na_pipeline.io.scans.contents import Parameters, RawFile
 from na_pipeline.io.scans.nifti import is_nifti, load_nifti, on_grid_of, part_of, radians
 from na_pipeline.io.scans.nucleus import require_sodium
-from na_pipeline.io.scans.sidecar import Sidecar, how_to_set, parse_image_keys, parse_sidecar
+from na_pipeline.io.scans.sidecar import how_to_set, parse_image_keys, parse_sidecar
 
 _ONE_SCAN = "Give other scans another run- or acq- label."
 _KSPACE_KEYS = ("Trajectory", "TrajectoryUnits", "FieldOfView", "MatrixSize")
@@ -61,10 +60,7 @@ def read_images(files: Sequence[RawFile]) -> ImageSeries:
     assert first is not None
     times_ms = tuple(sorted(echoes))
     source = next(iter(echoes[times_ms[0]].values())).file.path
-    check_limit(source, "echoes", len(times_ms))
-    if times_ms[0] >= plausibility.MAX_FIRST_ECHO_TIME_MS:
-        what = "a first echo time"
-        raise plausibility.wrong_time(source, "EchoTime", what, times_ms[0], is_long=True)
+    plausibility.check_echoes(source, times_ms)
 
     images = [_combined(echoes[time_ms], warnings) for time_ms in times_ms]
     if len({image.dtype for image in images}) > 1:
@@ -82,10 +78,10 @@ def read_images(files: Sequence[RawFile]) -> ImageSeries:
     )
 
 
-def _checked_sidecar(file: RawFile, warnings: list[str]) -> Sidecar:
+def _checked_sidecar(file: RawFile, warnings: list[str]) -> Parameters:
     warnings += require_sodium(file.path, file.metadata)
     sidecar = parse_sidecar(file)
-    plausibility.check_excitation(file.path, sidecar.parameters)
+    plausibility.check_excitation(file.path, sidecar)
     if sidecar.directions:
         raise InputError(
             file.path,
@@ -105,9 +101,9 @@ def _checked_sidecar(file: RawFile, warnings: list[str]) -> Sidecar:
     return sidecar
 
 
-def _echo_times_ms(file: RawFile, sidecar: Sidecar, n_volumes: int) -> dict[int, float]:
+def _echo_times_ms(file: RawFile, sidecar: Parameters, n_volumes: int) -> dict[int, float]:
     """Return the echo time of each volume that is used, by its index."""
-    times_ms, remedy = sidecar.parameters.echo_times_ms, f"Set {how_to_set('EchoTime')}"
+    times_ms, remedy = sidecar.echo_times_ms, f"Set {how_to_set('EchoTime')}"
     if times_ms is None:
         raise InputError(file.path, "has no echo time", f"{remedy}, in seconds.")
     used = sorted(set(sidecar.use_echoes or range(1, n_volumes + 1)))
@@ -123,11 +119,8 @@ def _echo_times_ms(file: RawFile, sidecar: Sidecar, n_volumes: int) -> dict[int,
             f"holds {n_volumes} volume(s) for {len(set(times_ms))} echo time(s){doubt}",
             f"{remedy} to one value for each volume, or combine repeats and coils beforehand.",
         )
-    low, high = plausibility.ECHO_TIME_MS
     for time_ms in times_ms:
-        if time_ms and not low < time_ms < high:
-            what = "an echo time"
-            raise plausibility.wrong_time(file.path, "EchoTime", what, time_ms, is_long=time_ms > 1)
+        plausibility.check_echo_time(file.path, time_ms)
     return {number - 1: time_ms for number, time_ms in zip(used, times_ms, strict=True)}
 
 
@@ -191,7 +184,7 @@ def _shared(files: Sequence[RawFile], warnings: list[str]) -> dict[str, Any]:
     """Return the fields of the series that any sidecar states; the first file's value counts."""
     shared: dict[str, Any] = {}
     for file in files:
-        parameters = parse_sidecar(file).parameters
+        parameters = parse_sidecar(file)
         stated = parse_image_keys(file) | {
             ("RepetitionTime", "repetition_time_ms"): parameters.repetition_time_ms,
             ("FlipAngle", "flip_angle_deg"): parameters.flip_angle_deg,

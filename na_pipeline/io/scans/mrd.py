@@ -15,6 +15,7 @@ from na_pipeline.io.scans.contents import (
     READOUT,
     Block,
     Contents,
+    in_blocks,
     packed,
     scanner_geometry,
 )
@@ -24,7 +25,6 @@ NOISE_FLAG = 19
 _CALIBRATION_FLAG, _CALIBRATION_AND_IMAGING_FLAG = 20, 21
 # Noise, navigator, phase correction, feedback, dummy, coil correction and phase stabilisation.
 _NOT_IMAGING_FLAGS = (NOISE_FLAG, 23, 24, 26, 27, 28, 29, 30, 31)
-_BLOCK_BYTES = 4 * 2**20
 
 
 def find_group(path: Path, file: h5py.File) -> h5py.Group | None:
@@ -140,11 +140,9 @@ def _table(heads: np.ndarray) -> np.ndarray:
 
 def _blocks(path: Path, name: str, table: np.ndarray, rows: np.ndarray) -> Iterator[Block]:
     coils, samples = int(table["coils"][rows[0]]), int(table["samples"][rows[0]])
-    step = max(1, _BLOCK_BYTES // (samples * (8 * coils + 12)))
     with h5py.File(path, "r") as file:
         records = file[name]
-        for start in range(0, len(rows), step):
-            chosen = rows[start : start + step]
+        for chosen in in_blocks(rows, samples * (8 * coils + 12)):
             is_run = chosen[-1] - chosen[0] + 1 == len(chosen)
             stored = records[slice(chosen[0], chosen[-1] + 1) if is_run else chosen].ravel()
             values = [np.asarray(v).view(v.real.dtype) for v in stored["data"]]

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from na_pipeline.errors import InputError
-from na_pipeline.io.scans.sidecar import SODIUM, nucleus_name
+from na_pipeline.io.scans.sidecar import PROTON, SODIUM, nucleus_name
 
-PROTON = "1H"
+UNKNOWN = "another nucleus"
 # Scanners state a nominal field, such as 3 T for 2.89 T, which lowers the ratio by up to 4%.
 # The ranges are narrow because 13C lies at 10.71, and 129Xe on such a scanner at 11.36.
 _MHZ_PER_TESLA = {SODIUM: (10.8, 11.35), PROTON: (40.5, 43.5)}
@@ -38,7 +38,7 @@ def nucleus_clues(path: Path, metadata: dict[str, Any]) -> dict[str, str]:
             for field in ([tesla] if tesla else _USUAL_TESLA)
             if low <= mhz / field <= high
         )
-        if name := next(fitting, "another nucleus" if tesla else None):
+        if name := next(fitting, UNKNOWN if tesla else None):
             at = f" at {tesla:g} T" if tesla else ""
             clues.setdefault(name, f"its ImagingFrequency of {mhz:g} MHz{at}")
     label = re.search(r"(?:^|_)acq-([a-zA-Z0-9+]+)", path.name)
@@ -61,10 +61,10 @@ def require_sodium(path: Path, metadata: dict[str, Any]) -> tuple[str, ...]:
     return () if clues else (f"Nothing gives the nucleus of {path.name}; it was taken as 23Na.",)
 
 
-def positive_number(value: object) -> float | None:
+def positive_number(value: object, *, zero: bool = False) -> float | None:
     """Return a sidecar's value if it is a positive number, even one in quotes or brackets."""
     try:
         number = float(str(value[0] if isinstance(value, list) and value else value))
     except ValueError:
         return None
-    return number if 0 < number < math.inf else None
+    return number if 0 < number < math.inf or (zero and number == 0) else None

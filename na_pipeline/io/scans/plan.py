@@ -28,7 +28,6 @@ class Plan:
     fov_mm: Triple
     geometry: Geometry | None
     parameters: Parameters
-    directions: str | None
     warnings: tuple[str, ...]
 
     @property
@@ -49,16 +48,11 @@ def plan_scan(files: Sequence[RawFile]) -> Plan:
         warnings += notes
     echoes.sort(key=lambda echo: echo.echo_time_ms)
     first = echoes[0]
-    check_limit(first.path, "echoes", len(echoes))
-    if first.echo_time_ms >= plausibility.MAX_FIRST_ECHO_TIME_MS:
-        what = "a first echo time"
-        raise plausibility.wrong_time(
-            first.path, "EchoTime", what, first.echo_time_ms, is_long=True
-        )
+    plausibility.check_echoes(first.path, [echo.echo_time_ms for echo in echoes])
     for earlier, later in pairwise(echoes):
         _check_pair(earlier, later)
 
-    directions = {echo.directions for echo in echoes} - {None}
+    directions = {echo.parameters.directions for echo in echoes} - {None}
     if len(directions) > 1:
         raise InputError(first.path, "and its other echoes differ in EncodingDirections", _ONE_SCAN)
     repetition_times_ms = {echo.parameters.repetition_time_ms for echo in echoes} - {None}
@@ -71,8 +65,7 @@ def plan_scan(files: Sequence[RawFile]) -> Plan:
         echoes=tuple(echoes),
         fov_mm=first.fov_mm,
         geometry=next((e.contents.geometry for e in echoes if e.contents.geometry), None),
-        parameters=first.parameters,
-        directions=next(iter(directions), None),
+        parameters=replace(first.parameters, directions=next(iter(directions), None)),
         warnings=tuple(dict.fromkeys(warnings)),
     )
     check_limit(first.path, "GB of samples", plan.data_bytes / 1e9)

@@ -1,9 +1,11 @@
 """Catching values in the wrong unit, and scans of another nucleus."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.contents import Parameters, Triple
+from na_pipeline.io.scans.limits import check_limit
 from na_pipeline.io.scans.sidecar import SODIUM, how_to_set, nucleus_name
 
 ECHO_TIME_MS = (0.005, 100.0)
@@ -13,7 +15,7 @@ REPETITION_TIME_MS = (0.5, 10_000.0)
 FOV_MM = (60.0, 1000.0)
 
 
-def wrong_time(path: Path, key: str, what: str, time_ms: float, *, is_long: bool) -> InputError:
+def _wrong_time(path: Path, key: str, what: str, time_ms: float, *, is_long: bool) -> InputError:
     """Return the error for a time outside its range."""
     hint = f": {time_ms / 1e3:g} ms is {time_ms / 1e6:g}" if is_long else ""
     return InputError(
@@ -24,21 +26,32 @@ def wrong_time(path: Path, key: str, what: str, time_ms: float, *, is_long: bool
     )
 
 
-def check_times(path: Path, echo_time_ms: float, dwell_time_ms: float, n_samples: int) -> None:
-    """Refuse the times of an echo if they cannot be in the right unit."""
-    if echo_time_ms and not ECHO_TIME_MS[0] < echo_time_ms < ECHO_TIME_MS[1]:
-        raise wrong_time(path, "EchoTime", "an echo time", echo_time_ms, is_long=echo_time_ms > 1)
+def check_echo_time(path: Path, time_ms: float) -> None:
+    """Refuse an echo time that cannot be in the right unit."""
+    if time_ms and not ECHO_TIME_MS[0] < time_ms < ECHO_TIME_MS[1]:
+        raise _wrong_time(path, "EchoTime", "an echo time", time_ms, is_long=time_ms > 1)
+
+
+def check_echoes(path: Path, times_ms: Sequence[float]) -> None:
+    """Refuse a scan with too many echoes, or whose earliest finds the sodium decayed."""
+    check_limit(path, "echoes", len(times_ms))
+    if min(times_ms) >= MAX_FIRST_ECHO_TIME_MS:
+        raise _wrong_time(path, "EchoTime", "a first echo time", min(times_ms), is_long=True)
+
+
+def check_readout(path: Path, dwell_time_ms: float, n_samples: int) -> None:
+    """Refuse a dwell time that cannot be in the right unit."""
     readout_ms = dwell_time_ms * n_samples
     if not READOUT_MS[0] <= readout_ms <= READOUT_MS[1]:
         what = f"readouts of {readout_ms / 1e3:.3g} s, from a dwell time"
-        raise wrong_time(path, "DwellTime", what, dwell_time_ms, is_long=readout_ms > 1)
+        raise _wrong_time(path, "DwellTime", what, dwell_time_ms, is_long=readout_ms > 1)
 
 
 def check_excitation(path: Path, sidecar: Parameters) -> None:
     """Refuse a repetition time or flip angle that somebody typed in the wrong unit."""
     time_ms = sidecar.repetition_time_ms
     if time_ms and not REPETITION_TIME_MS[0] <= time_ms < REPETITION_TIME_MS[1]:
-        raise wrong_time(path, "RepetitionTime", "a repetition time", time_ms, is_long=time_ms > 1)
+        raise _wrong_time(path, "RepetitionTime", "a repetition time", time_ms, is_long=time_ms > 1)
     if sidecar.flip_angle_deg and sidecar.flip_angle_deg > 180:
         raise InputError(
             path,

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from na_pipeline.errors import InputError
-from na_pipeline.io.scans.contents import Parameters, Triple
+from na_pipeline.io.scans.contents import Parameters, TrajectoryFile, Triple, glimpsed
 from na_pipeline.io.scans.limits import check_shape
-from na_pipeline.io.scans.trajectory_files import TrajectoryFile, glimpsed
 from na_pipeline.io.scans.trajectory_shape import SUPPORTED
 
 _POINTS_AT_ONCE = 200_000

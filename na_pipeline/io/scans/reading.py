@@ -14,8 +14,6 @@ from na_pipeline.io.scans.echoes import EchoPlan
 from na_pipeline.io.scans.image_series import are_images, read_images
 from na_pipeline.io.scans.plan import plan_scan
 from na_pipeline.io.scans.sidecar import how_to_set
-from na_pipeline.io.scans.trajectory_shape import check_centre_out, reach
-from na_pipeline.io.scans.units import to_cycles_per_fov
 
 
 def read_acquisition(files: Sequence[RawFile]) -> Acquisition | ImageSeries:
@@ -56,20 +54,8 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
         geometry=plan.geometry,
         repetition_time_ms=plan.parameters.repetition_time_ms,
         flip_angle_deg=plan.parameters.flip_angle_deg,
-        directions=plan.directions,
+        directions=plan.parameters.directions,
         warnings=tuple(dict.fromkeys(warnings)),
-    )
-
-
-def unit_scale(plan: EchoPlan, extent: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Return the factors that take an echo's trajectory to cycles/FOV, and warnings."""
-    return to_cycles_per_fov(
-        plan.trajectory.path if plan.trajectory else plan.path,
-        extent,
-        fov_mm=plan.fov_mm,
-        matrix=plan.parameters.matrix,
-        stated=plan.parameters.trajectory_units,
-        customary=plan.trajectory.customary_units if plan.trajectory else None,
     )
 
 
@@ -82,10 +68,7 @@ def _read_echo(plan: EchoPlan, warnings: list[str]) -> Echo:
             f"holds only zeros at the echo time of {plan.echo_time_ms:g} ms",
             "Export it again.",
         )
-    source = plan.trajectory.path if plan.trajectory else plan.path
-    extent = reach(source, k)
-    check_centre_out(source, k)
-    scale, notes = unit_scale(plan, extent)
+    scale, _, notes = plan.scale(k)
     warnings += notes
     if (scale != 1).any():
         k.reshape(len(k), -1)[...] *= np.tile(scale.astype("f4"), k.shape[1])

@@ -2,7 +2,6 @@
 
 import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from na_pipeline.errors import InputError
 from na_pipeline.io.scans.contents import Parameters, RawFile, Triple
 from na_pipeline.io.scans.units import UNITS
 
-SODIUM = "23Na"
+SODIUM, PROTON = "23Na", "1H"
 # Each key that is read, with the flag of `na-tools import` and `na-tools recon` that sets it.
 FLAGS = {
     "EchoTime": "--echo-time",
@@ -29,17 +28,8 @@ FLAGS = {
     "NoiseStandardDeviation": "--noise-sd",
     "ReadoutDuration": "--readout-duration",
 }
+_NUCLEI = {SODIUM: ("23na", "na23", "na", "sodium"), PROTON: ("1h", "h1", "h")}
 _WINDOWS = {"none": 1.0, "hamming": 0.54, "hann": 0.5, "hanning": 0.5}
-
-
-@dataclass(frozen=True)
-class Sidecar:
-    """The checked content of a merged sidecar."""
-
-    parameters: Parameters
-    trajectory: Path | None
-    directions: str | None
-    use_echoes: tuple[int, ...] | None
 
 
 def how_to_set(*keys: str) -> str:
@@ -50,10 +40,10 @@ def how_to_set(*keys: str) -> str:
 def nucleus_name(value: object) -> str:
     """Write a nucleus as BIDS does: "Na-23", ["23NA"] and "sodium" all give "23Na"."""
     text = str(value[0] if isinstance(value, list) and len(value) == 1 else value).strip()
-    return SODIUM if _letters(text) in ("23na", "na23", "na", "sodium") else text
+    return next((name for name, ways in _NUCLEI.items() if _letters(text) in ways), text)
 
 
-def parse_sidecar(file: RawFile) -> Sidecar:
+def parse_sidecar(file: RawFile) -> Parameters:
     """Check the types of all known keys. A key whose value is null counts as absent."""
     spellings = {_letters(key): key for key in FLAGS}
     for key in file.metadata:
@@ -65,7 +55,7 @@ def parse_sidecar(file: RawFile) -> Sidecar:
     if echoes and not all(n.is_integer() for n in echoes):
         raise _wrong(file, "UseEchoes", "whole numbers, counted from 1")
     nucleus, trajectory = file.metadata.get("ResonantNucleus"), _text(file, "Trajectory")
-    parameters = Parameters(
+    return Parameters(
         echo_times_ms=None if echo_times_s is None else tuple(map(_ms, echo_times_s)),
         dwell_time_ms=dwell_s and _ms(dwell_s),
         fov_mm=_triple(file, "FieldOfView"),
@@ -74,9 +64,6 @@ def parse_sidecar(file: RawFile) -> Sidecar:
         flip_angle_deg=_number(file, "FlipAngle"),
         nucleus=nucleus_name(nucleus) if nucleus else None,
         trajectory_units=_units(file),
-    )
-    return Sidecar(
-        parameters,
         trajectory=Path(trajectory) if trajectory else None,
         directions=_directions(file),
         use_echoes=tuple(map(int, echoes)) if echoes else None,

@@ -11,9 +11,7 @@ from na_pipeline.io.scans.contents import RawFile, Triple
 from na_pipeline.io.scans.echoes import EchoPlan
 from na_pipeline.io.scans.image_series import are_images, read_images
 from na_pipeline.io.scans.plan import plan_scan
-from na_pipeline.io.scans.reading import unit_scale
 from na_pipeline.io.scans.sidecar import SODIUM
-from na_pipeline.io.scans.trajectory_shape import check_centre_out, reach
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ def inspect_files(files: Sequence[RawFile]) -> Summary:
         matrix=max(_matrix(echo) for echo in plan.echoes) or None,
         has_geometry=plan.geometry is not None,
         data_bytes=plan.data_bytes,
-        directions=plan.directions,
+        directions=plan.parameters.directions,
         nucleus=plan.parameters.nucleus,
         warnings=plan.warnings,
         repetition_time_ms=plan.parameters.repetition_time_ms,
@@ -102,12 +100,7 @@ def _matrix(echo: EchoPlan) -> int:
     if file is None:
         return round(max(echo.parameters.matrix or (0,)))
     try:
-        extent = reach(file.path, file.glimpse)
-        check_centre_out(file.path, file.glimpse)
-        scale, _ = unit_scale(echo, extent)
+        return echo.scale(file.glimpse)[1]
     except InputError:
         # A glimpse may miss the far end of a readout, so only the whole can condemn the file.
-        extent = reach(file.path, k := file.load(echo.trajectory_samples))
-        check_centre_out(file.path, k)
-        scale, _ = unit_scale(echo, extent)
-    return 2 * round(float((extent * scale).max()))
+        return echo.scale(file.load(echo.trajectory_samples))[1]

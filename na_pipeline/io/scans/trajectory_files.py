@@ -1,9 +1,8 @@
 """Trajectories stored apart from the samples: HDF5, BART, NumPy, MATLAB and Pulseq."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -12,41 +11,13 @@ import h5py
 import numpy as np
 
 from na_pipeline.errors import InputError
-from na_pipeline.io.scans import cfl
-from na_pipeline.io.scans.contents import Parameters, reading
+from na_pipeline.io.scans import cfl, pulseq
+from na_pipeline.io.scans.contents import Parameters, TrajectoryFile, glimpsed, reading
 from na_pipeline.io.scans.limits import check_limit, check_shape
 from na_pipeline.io.textfiles import require_content
 
 _NAMES = ("k", "traj", "trajectory", "ktraj")
 _SHAPE = "Store one real array named k, with axes for readouts, samples and the 3 coordinates."
-
-
-@dataclass(frozen=True, eq=False)
-class TrajectoryFile:
-    """The headers of a trajectory file, and the way to its values.
-
-    Attributes
-    ----------
-    load
-        Takes ascending sample numbers or a slice, and returns a new float32 array of
-        (readouts, those samples, 3) in the file's own units.
-    glimpse
-        A few samples of every readout.
-    echo_of_readout
-        Which of ``parameters.echo_times_ms`` each readout has, where the file knows.
-    n_noise
-        How many noise readouts of the same length come first. They are not among the readouts.
-    """
-
-    path: Path
-    n_readouts: int
-    n_samples: int
-    load: Callable[[slice | np.ndarray], np.ndarray]
-    glimpse: np.ndarray
-    parameters: Parameters = field(default_factory=Parameters)
-    customary_units: str | None = None
-    echo_of_readout: np.ndarray | None = None
-    n_noise: int = 0
 
 
 def open_trajectory(path: Path, n_samples: int) -> TrajectoryFile:
@@ -61,9 +32,7 @@ def open_trajectory(path: Path, n_samples: int) -> TrajectoryFile:
 @lru_cache(maxsize=16)
 def _open(path: Path, n_samples: int, _version: tuple[int, ...]) -> TrajectoryFile:
     if path.suffix.lower() == ".seq":
-        from na_pipeline.io.scans.pulseq import open_sequence
-
-        return open_sequence(path, n_samples)
+        return pulseq.open_sequence(path, n_samples)
     with _array(path, n_samples) as (array, units):
         axes = _axes(path, array, n_samples)
         readouts, samples = array.shape[axes[0]], array.shape[axes[1]]
@@ -71,11 +40,6 @@ def _open(path: Path, n_samples: int, _version: tuple[int, ...]) -> TrajectoryFi
     load = partial(_load, path, n_samples, axes)
     parameters = Parameters(dwell_time_ms=float(dwell_us) / 1e3 or None)
     return TrajectoryFile(path, readouts, samples, load, load(glimpsed(samples)), parameters, units)
-
-
-def glimpsed(n_samples: int) -> np.ndarray:
-    """Return the numbers of the samples that stand for a readout when only headers are read."""
-    return np.unique(np.linspace(0, n_samples - 1, 4).astype(int))
 
 
 def _load(path: Path, n_samples: int, axes: list[int], samples: slice | np.ndarray) -> np.ndarray:

@@ -9,18 +9,19 @@ from na_pipeline.errors import InputError
 SUPPORTED = "Only 3D centre-out scans (TPI, radial, cones) can be reconstructed."
 
 
-def reach(path: Path, k: np.ndarray) -> np.ndarray:
-    """Return the largest magnitude along each axis of (readouts, samples, 3)."""
+def checked_reach(path: Path, k: np.ndarray) -> np.ndarray:
+    """Return the largest magnitude along each axis of a usable (readouts, samples, 3)."""
     # Reducing over the readouts first keeps the long axis innermost, which is far quicker.
     largest = np.maximum(k.max(axis=0).max(axis=0), -k.min(axis=0).min(axis=0)).astype(float)
     if not np.isfinite(largest).all():
         raise InputError(path, "has NaN or infinite values in its trajectory", "Export it again.")
     if not largest.any():
         raise InputError(path, "has a trajectory that is all zero", "Supply the real trajectory.")
+    _check_centre_out(path, k)
     return largest
 
 
-def check_centre_out(path: Path, k: np.ndarray) -> None:
+def _check_centre_out(path: Path, k: np.ndarray) -> None:
     """Refuse a finite trajectory, (readouts, samples, 3) in any unit, of another kind."""
     k = k[:, np.linspace(0, k.shape[1] - 1, min(k.shape[1], 41)).astype(int)].astype(float)
     if _is_flat(k.reshape(-1, 3)):

@@ -20,6 +20,7 @@ from na_pipeline.io.scans.contents import (
     Block,
     Contents,
     Parameters,
+    in_blocks,
     packed,
     scanner_geometry,
 )
@@ -193,9 +194,7 @@ def _blocks(
     coils, samples = int(table["coils"][rows[0]]), int(table["samples"][rows[0]])
     channel = np.dtype([("head", f"V{between}"), ("data", "<c8", (samples,))])
     size = coils * channel.itemsize
-    step = max(1, 4 * 2**20 // size)
     with path.open("rb") as file:
-        for start in range(0, len(rows), step):
-            chosen = rows[start : start + step]
+        for chosen in in_blocks(rows, size):
             stored = b"".join(os.pread(file.fileno(), size, offset) for offset in offsets[chosen])
             yield Block(chosen, np.frombuffer(stored, channel)["data"].reshape(-1, coils, samples))
