@@ -21,7 +21,7 @@ lint: .venv/installed
 	$(BIN)/python scripts/check_circles.py
 
 docs: .venv/installed
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 .venv/installed: pyproject.toml setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
