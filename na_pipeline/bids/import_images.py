@@ -3,6 +3,7 @@
 Voxels go into new headers, and sidecars keep only the listed keys. None of those holds free text.
 """
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -65,8 +66,8 @@ def scan_images(
 
 def write_receive(
     folder: Path, entities: dict[str, str], coil: str, files: Sequence[RawFile], links: list[str]
-) -> list[str]:
-    """Write the ``RB1COR`` image of the ``head`` array or the ``body`` coil; return warnings."""
+) -> None:
+    """Write the ``RB1COR`` image of the ``head`` array or the ``body`` coil."""
     magnitudes = [file for file in files if part_of(file) == "mag"]
     # Of several echoes, the first has the most signal.
     times = {_kept(file.metadata, _TIMING).get("EchoTime", 0): file for file in magnitudes}
@@ -84,7 +85,8 @@ def write_receive(
     save_volume(path, Volume(np.abs(volume.data[..., 0]), volume.affine))
     keys = _kept(file.metadata, _NUMBERS + _TIMING)
     write_json(sidecar_path(path), keys | {"ResonantNucleus": [SODIUM], "IntendedFor": links})
-    return warnings
+    for warning in warnings:
+        logging.getLogger(__name__).warning("%s", warning)
 
 
 def write_field_map(

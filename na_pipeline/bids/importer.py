@@ -4,13 +4,13 @@ K-space is rewritten as ISMRMRD, and images as NIfTI, from what the reader under
 never copied, so no name, date or serial number in them can reach the dataset.
 """
 
+import logging
 import os
 import re
 import shutil
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -42,16 +42,10 @@ from na_pipeline.io.textfiles import read_json, read_table, read_text
 
 IGNORED = ("*_kspace.*", "*_trajectory.*")
 _DESCRIPTION = "dataset_description.json"
+_CONVERSION = {"ConversionSoftware": "na-pipeline", "ConversionSoftwareVersion": __version__}
 _CANCELLED = (*FLAGS, "RepetitionTimeExcitation", "ImagingFrequency")
 _OTHER_NAME = "Nothing is overwritten: choose another --subject, --session, --acq or --run."
-
-
-@dataclass(frozen=True)
-class Imported:
-    """The files that an import created, and its warnings."""
-
-    written: tuple[Path, ...]
-    warnings: tuple[str, ...]
+_LOG = logging.getLogger(__name__)
 
 
 def import_scan(
@@ -66,8 +60,8 @@ def import_scan(
     field_map: Sequence[RawFile] = (),
     receive_array: Sequence[RawFile] = (),
     receive_body: Sequence[RawFile] = (),
-) -> Imported:
-    """Check a scan and what goes with it in full, and only then add them to a dataset.
+) -> list[Path]:
+    """Check a scan and what goes with it in full, and only then add them. Return the new files.
 
     Parameters
     ----------
@@ -99,13 +93,13 @@ def import_scan(
     t1w_path = visit / "anat" / f"{join_entities(place)}_T1w.nii.gz"
     image = _new_t1w(t1w, bids_dir / t1w_path) if t1w else None
 
-    is_new, warnings = not bids_dir.exists(), list[str]()
+    is_new = not bids_dir.exists()
     stage = bids_dir / f".import-{uuid.uuid4().hex[:8]}"
     try:
         if files:
             anat = bids_dir / visit / "anat"
             _check_unused(anat, entities, is_image=summary.is_image)
-            paths = _write_scan(stage, bids_dir, anat, entities, files, summary, warnings)
+            paths = _write_scan(stage, bids_dir, anat, entities, files, summary)
         if image is not None:
             with atomic_path(stage / t1w_path) as partial:
                 nib.save(image, partial)
@@ -116,17 +110,17 @@ def import_scan(
             write_field_map(stage / visit / "fmap", named, field_map, links)
         for coil, images in (("head", receive_array), ("body", receive_body)):
             if images:
-                warnings += write_receive(stage / visit / "fmap", named, coil, images, links)
+                write_receive(stage / visit / "fmap", named, coil, images, links)
         with writing(bids_dir):
-            written = _publish(stage, bids_dir, place["sub"], warnings)
+            written = _publish(stage, bids_dir, place["sub"])
     finally:
         shutil.rmtree(stage, ignore_errors=True)
         if is_new:
             with suppress(OSError):
                 bids_dir.rmdir()
     if not any((bids_dir / f"sub-{place['sub']}").glob("**/*_T1w.nii*")):
-        warnings.append(f"sub-{place['sub']} has no T1w yet. Put one at {bids_dir / t1w_path}.")
-    return Imported(tuple(written), tuple(warnings))
+        _LOG.warning("sub-%s has no T1w yet. Put one at %s.", place["sub"], bids_dir / t1w_path)
+    return written
 
 
 def _write_scan(
@@ -136,24 +130,19 @@ def _write_scan(
     entities: dict[str, str],
     files: Sequence[RawFile],
     summary: Summary,
-    warnings: list[str],
 ) -> list[Path]:
     """Stage the files of a scan, and return where its data will be."""
     scan, paths = read_acquisition(files), []
-    warnings += scan.warnings
+    for warning in scan.warnings:
+        _LOG.warning("%s", warning)
 
     def staged(own: dict[str, str], suffix: str, extension: str, keys: dict[str, Any]) -> Path:
-        target = BidsFile(
-            anat / f"{join_entities(own)}_{suffix}{extension}", own, suffix, extension
-        )
+        name = f"{join_entities(own)}_{suffix}{extension}"
+        target = BidsFile(anat / name, own, suffix, extension)
         inherited = Sidecars(root).metadata(target)[0]
-        keys = keys | {
-            "ConversionSoftware": "na-pipeline",
-            "ConversionSoftwareVersion": __version__,
-        }
         # Null cancels what a sidecar further up says about the dataset's other scans.
         sidecar = {key: None for key in _CANCELLED if key in inherited}
-        sidecar |= {key: value for key, value in keys.items() if value is not None}
+        sidecar |= {key: value for key, value in (keys | _CONVERSION).items() if value is not None}
         path = stage / target.path.relative_to(root)
         write_json(sidecar_path(path), sidecar)
         paths.append(target.path)
@@ -268,7 +257,7 @@ def _kspace_keys(acquisition: Acquisition, echo: Echo, summary: Summary) -> dict
     }
 
 
-def _publish(stage: Path, root: Path, subject: str, warnings: list[str]) -> list[Path]:
+def _publish(stage: Path, root: Path, subject: str) -> list[Path]:
     """Move the staged files into place, all of them or none, and update the dataset's lists."""
     written: list[Path] = []
     staged = [path.relative_to(stage) for path in stage.rglob("*") if path.is_file()]
@@ -282,7 +271,7 @@ def _publish(stage: Path, root: Path, subject: str, warnings: list[str]) -> list
             written.append(_move_unless_taken(stage / path, root / path))
         with suppress(FileExistsError):
             written.append(_move_unless_taken(stage / _DESCRIPTION, root / _DESCRIPTION))
-        _update_lists(root, subject, warnings)
+        _update_lists(root, subject)
     except BaseException as error:
         for path in written:
             path.unlink(missing_ok=True)
@@ -307,28 +296,27 @@ def _move_unless_taken(source: Path, target: Path) -> Path:
     return target
 
 
-def _update_lists(root: Path, subject: str, warnings: list[str]) -> None:
+def _update_lists(root: Path, subject: str) -> None:
     """Add what the validator would miss in .bidsignore and, if there is one, participants.tsv."""
     ignore, table = root / ".bidsignore", root / "participants.tsv"
     listed = read_text(ignore).split() if ignore.exists() else []
-    _append(ignore, [pattern for pattern in IGNORED if pattern not in listed], warnings)
+    _append(ignore, [pattern for pattern in IGNORED if pattern not in listed])
     if table.exists():
         rows = read_table(table)
         if f"sub-{subject}" not in list(rows.get("participant_id", [])):
             cells = [f"sub-{subject}" if name == "participant_id" else "n/a" for name in rows]
             is_plain = "participant_id" in rows and "\t".join(rows) in read_text(table)
-            _append(table, ["\t".join(cells)], warnings, is_plain=is_plain)
+            _append(table, ["\t".join(cells)], is_plain=is_plain)
 
 
-def _append(path: Path, lines: list[str], warnings: list[str], *, is_plain: bool = True) -> None:
+def _append(path: Path, lines: list[str], *, is_plain: bool = True) -> None:
     """Add lines in one write, unless the file's form or git-annex leaves that to the user."""
     if not lines:
         return
     content = path.read_bytes() if path.exists() else b""
     if not is_plain or b"\0" in content or path.is_symlink():
-        warnings.append(
-            f"Add {' and '.join(line.split()[0] for line in lines)} to {path} yourself."
-        )
+        items = " and ".join(line.split()[0] for line in lines)
+        _LOG.warning("Add %s to %s yourself.", items, path)
         return
     end = b"\r\n" if b"\r\n" in content else b"\n"
     start = end if content and not content.endswith(b"\n") else b""

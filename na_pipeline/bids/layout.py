@@ -332,14 +332,11 @@ def _sodium_only(scans: list[Scan]) -> list[Scan]:
 
 
 def _with_t1w(scan: Scan, images: list[BidsFile], n_filtered: int) -> Scan:
-    choice = choose_t1w(scan.entities, images, n_filtered)
-    problems = scan.problems
+    t1w, reason, is_doubtful = choose_t1w(scan.entities, images, n_filtered)
+    problems, warnings = scan.problems, scan.warnings + ((reason,) if is_doubtful else ())
     try:
-        if choice.path:
-            require_content(choice.path)
+        if t1w:
+            require_content(t1w)
     except InputError as error:
         problems += (str(error),)
-    warnings = scan.warnings + choice.warnings
-    return replace(
-        scan, t1w=choice.path, t1w_choice=choice.reason, warnings=warnings, problems=problems
-    )
+    return replace(scan, t1w=t1w, t1w_choice=reason, warnings=warnings, problems=problems)

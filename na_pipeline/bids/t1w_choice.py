@@ -1,31 +1,24 @@
 """Which T1w goes with a sodium scan."""
 
 from pathlib import Path
-from typing import NamedTuple
 
 from na_pipeline.bids.inheritance import BidsFile, same_value
 from na_pipeline.bids.naming import natural_key
 
 
-class T1wChoice(NamedTuple):
-    """The image, a sentence that says why, and warnings."""
-
-    path: Path | None
-    reason: str
-    warnings: tuple[str, ...] = ()
-
-
-def choose_t1w(entities: dict[str, str], images: list[BidsFile], n_filtered: int) -> T1wChoice:
+def choose_t1w(
+    entities: dict[str, str], images: list[BidsFile], n_filtered: int
+) -> tuple[Path | None, str, bool]:
     """Choose among a subject's T1w images, of which the filter has removed ``n_filtered``.
 
     The scan's own session comes first, then images outside any session, then the nearest session
     by the order of the labels, the earlier of two. Among those, the name with the fewest entities
     wins, and then the last run, since a T1w is repeated when the one before was poor.
+    Returns the image, a sentence that says why, and whether the user should be warned with it.
     """
     if not images:
         cause = "passes the filter file" if n_filtered else "was found for this subject"
-        reason = f"No T1w image {cause}."
-        return T1wChoice(None, reason, (reason,))
+        return None, f"No T1w image {cause}.", True
 
     session = entities.get("ses", "")
     sessions = {image.entities.get("ses", "") for image in images}
@@ -53,7 +46,7 @@ def choose_t1w(entities: dict[str, str], images: list[BidsFile], n_filtered: int
         )
     if nearest != session:
         reason = f"This scan's session has no T1w, so one from elsewhere is used. {reason}"
-    return T1wChoice(chosen.path, reason, (reason,) if nearest != session or len(near) > 1 else ())
+    return chosen.path, reason, nearest != session or len(near) > 1
 
 
 def _kind(image: BidsFile) -> dict[str, str]:

@@ -1,7 +1,6 @@
 """``na-tools import``: add one scan to a BIDS dataset."""
 
 import argparse
-import logging
 import shlex
 from pathlib import Path
 
@@ -65,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
             loose_files(dicom.files([path], "sodium image"), nucleus) if path else ()
             for path in (args.receive_array, args.receive_body)
         )
-        result = import_scan(
+        written = import_scan(
             args.bids_dir,
             files,
             subject=args.subject,
@@ -77,9 +76,7 @@ def run(args: argparse.Namespace) -> int:
             receive_array=array,
             receive_body=body,
         )
-    for warning in result.warnings:
-        logging.getLogger(__name__).warning("%s", warning)
-    for path in result.written:
+    for path in written:
         print(f"Wrote {path}")
     output_dir = args.bids_dir / "derivatives" / "na-pipeline"
     print("Next:", shlex.join(["na-pipeline", str(args.bids_dir), str(output_dir), "participant"]))

@@ -10,7 +10,7 @@ import numpy as np
 from na_pipeline.acquisition import Geometry
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.scans import plausibility
-from na_pipeline.io.scans.contents import Parameters, RawFile, Triple
+from na_pipeline.io.scans.contents import Parameters, RawFile
 from na_pipeline.io.scans.echoes import EchoPlan, plan_echoes
 from na_pipeline.io.scans.limits import check_limit
 from na_pipeline.io.scans.sidecar import how_to_set
@@ -25,7 +25,6 @@ class Plan:
     """The echoes of a scan in order of echo time, and what they share."""
 
     echoes: tuple[EchoPlan, ...]
-    fov_mm: Triple
     geometry: Geometry | None
     parameters: Parameters
     warnings: tuple[str, ...]
@@ -63,7 +62,6 @@ def plan_scan(files: Sequence[RawFile]) -> Plan:
         )
     plan = Plan(
         echoes=tuple(echoes),
-        fov_mm=first.fov_mm,
         geometry=next((e.contents.geometry for e in echoes if e.contents.geometry), None),
         parameters=replace(first.parameters, directions=next(iter(directions), None)),
         warnings=tuple(dict.fromkeys(warnings)),

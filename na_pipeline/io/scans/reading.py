@@ -50,7 +50,7 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
             )
     return Acquisition(
         echoes=tuple(echoes),
-        fov_mm=plan.fov_mm,
+        fov_mm=plan.echoes[0].fov_mm,
         geometry=plan.geometry,
         repetition_time_ms=plan.parameters.repetition_time_ms,
         flip_angle_deg=plan.parameters.flip_angle_deg,

@@ -62,7 +62,7 @@ def inspect_files(files: Sequence[RawFile]) -> Summary:
         n_averages=averages,
         n_readouts=readouts,
         n_samples=samples,
-        fov_mm=plan.fov_mm,
+        fov_mm=plan.echoes[0].fov_mm,
         matrix=max(_matrix(echo) for echo in plan.echoes) or None,
         has_geometry=plan.geometry is not None,
         data_bytes=plan.data_bytes,
