@@ -11,6 +11,18 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Each worker takes the next file when it is free. Files that run whole scans therefore go first,
+# and the many short ones last, where they even out the finish. A folder not named here goes first.
+LONGEST_FIRST = (
+    *("cli", "workflows", "interfaces", "release", "anatomy", "recon", "quantify"),
+    *("report", "group", "simulate", "bids", "io"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    rank = {Path(__file__).parent / name: place for place, name in enumerate(LONGEST_FIRST, 1)}
+    items.sort(key=lambda item: max(rank.get(folder, 0) for folder in item.path.parents))
+
 
 @pytest.fixture(scope="session")
 def public_data():
