@@ -1,4 +1,4 @@
-"""Reconstruction without BIDS. ``docs/api.md`` lists the public names."""
+"""Reconstruction without BIDS. ``docs/reference/api.md`` lists the public names."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

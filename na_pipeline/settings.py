@@ -12,6 +12,11 @@ SCANNER = "scanner"
 RECONSTRUCTIONS = (SCANNER, *METHODS)  # from the plainest to the fullest
 MIN_MATRIX = 16
 MAX_MATRIX = 320
+DEFAULT_ITERATIONS = {"fast": 300, "reference": 2000}
+
+
+class _NotGiven(int):
+    """A default number of iterations, which follows the solver through ``dataclasses.replace``."""
 
 
 def number_or_auto(text: str) -> float | str:
@@ -26,7 +31,23 @@ def _setting(default: Any, text: str, **parsing: Any) -> Any:
 
 @dataclass(frozen=True)
 class ReconSettings:
-    """Methods, weights and solver. The weights follow the scaling in ``docs/method.md``."""
+    """Methods, weights and solver. Each parameter is also a flag, whose help says more.
+
+    Parameters
+    ----------
+    methods, matrix
+        The reconstructions to make, and the voxels along the longest side of their grid.
+    beta_cr, beta_u, beta_r, eta
+        The paper's weights (equations 1 and 10) and edge threshold (equation 14), in its scaling.
+    anchor, debias
+        AGRdm's pull toward AGR, and its restoring of contrast. The paper has 0 for both.
+    b0_correction, motion_correction
+        Where the off-resonance comes from, and whether head motion is undone.
+    solver, device
+        ``fast`` or ``reference``; ``auto``, ``cpu`` or ``cuda``.
+    max_iterations, tolerance
+        When a solve stops. A limit of None becomes 300, or 2000 with the reference solver.
+    """
 
     methods: tuple[str, ...] = _setting(
         METHODS, "reconstructions to write", nargs="+", choices=METHODS
@@ -64,8 +85,12 @@ class ReconSettings:
     solver: str = _setting(
         "fast", "'reference' is the paper's algorithm, literally", choices=("fast", "reference")
     )
-    device: str = _setting("auto", "where to compute", choices=("auto", "cpu", "cuda"))
-    max_iterations: int = _setting(300, "limit for each AGR and AGRdm solve", type=int)
+    device: str = _setting(
+        "auto", "auto takes a GPU if CuPy can use one", choices=("auto", "cpu", "cuda")
+    )
+    max_iterations: int = _setting(
+        None, "limit for each solve (default: 300, or 2000 with the reference solver)", type=int
+    )
     tolerance: float = _setting(
         3e-3,
         "stop when tissue means stay within this fraction for ten iterations; 0 never stops early",
@@ -79,6 +104,8 @@ class ReconSettings:
             given = value if isinstance(value, tuple) else (value,)
             if choices and not (given and set(given) <= set(choices)):
                 self._refuse(setting.name, f"taken from {', '.join(choices)}")
+        if self.max_iterations is None or isinstance(self.max_iterations, _NotGiven):
+            object.__setattr__(self, "max_iterations", _NotGiven(DEFAULT_ITERATIONS[self.solver]))
         if self.beta_u != "auto" and not (_is_number(self.beta_u) and float(self.beta_u) > 0):
             self._refuse("beta_u", "a number above zero or 'auto'")
         for name in ("beta_cr", "beta_r", "eta"):

@@ -11,8 +11,10 @@ from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import LinearOperator, cg
 
 from na_pipeline.recon.operators.density import inverse_curvature
-from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.encoding import problem_encoding
 from na_pipeline.recon.operators.priors import gradient
+from na_pipeline.recon.problem import Problem
+from na_pipeline.recon.solvers.solve import Solution
 from na_pipeline.recon.weights import object_voxels
 
 FLAT = 0.5  # of the median slope of the prior over the object
@@ -21,22 +23,22 @@ RATIO_SIGMA = 0.03  # of the field of view
 WINDOW_K = 17.0  # cycles/FOV
 
 
-def debias(
-    first_echo: Encoding,
-    image: np.ndarray,
-    ratio: np.ndarray,
-    spacing_ms: float,
-    prior: np.ndarray,
-    strength: float,
-) -> np.ndarray:
+def debias(problem: Problem, agrdm: Solution, prior: np.ndarray, strength: float) -> np.ndarray:
     """Return AGRdm's image with the fit added; ``1 / strength`` damps it."""
-    backend, xp, echo = first_echo.backend, first_echo.backend.xp, first_echo.echoes[0]
+    image, ratio, backend, echo = (
+        agrdm.image,
+        agrdm.ratio,
+        agrdm.encoding.backend,
+        problem.echoes[0],
+    )
+    assert ratio is not None
+    first_echo, xp = problem_encoding(problem, [echo], backend, decays=True), backend.xp
     slope = np.linalg.norm(gradient(gaussian_filter(prior.astype(np.float32), 0.7)), axis=0)
     slope, inside = gaussian_filter(slope, 1), object_voxels(image)
     usual = max(np.median(slope.flat[inside]), 1e-3 * slope.max())
     free = np.zeros_like(slope)
     free.flat[inside] = np.exp(-((slope.flat[inside] / (FLAT * usual)) ** 2))
-    free *= ratio < np.exp(-spacing_ms / TISSUE_T2STAR_MS)
+    free *= ratio < np.exp(-problem.spacing_ms / TISSUE_T2STAR_MS)
     sigma = RATIO_SIGMA * max(image.shape)
     around = gaussian_filter(free * ratio, sigma) / (gaussian_filter(free, sigma) + 1e-6)
     smoothed = xp.asarray(np.clip(ratio + free * (around - ratio), ratio.min(), 1))

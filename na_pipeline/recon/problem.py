@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from na_pipeline.acquisition import Geometry
+from na_pipeline.findings import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Problem:
     repetition_time_ms: float | None = None
     flip_angle_deg: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding | str, ...] = ()
     scanner_images: np.ndarray | None = None
     floorless_images: np.ndarray | None = None
     readout_assumed: bool = False

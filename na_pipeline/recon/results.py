@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from na_pipeline.findings import Finding
+
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
@@ -29,7 +31,7 @@ class Reconstruction:
     details
         Values used or chosen, ready for a JSON sidecar.
     warnings
-        Sentences for the user.
+        What the user should know; `na_pipeline.report.wording` words it.
     """
 
     method: str
@@ -40,7 +42,7 @@ class Reconstruction:
     decay_ratio: np.ndarray | None = None
     t2star_ms: np.ndarray | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     @property
     def magnitude(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The paper's simulation study: what all noise realisations share, and reconstructing one."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -153,6 +154,7 @@ def reconstruct(
         settings, matrix=len(prior.data), b0_correction="off", motion_correction="off"
     )
     problem = recon.prepare(acquisition, settings, threads=threads)
+    run: dict[str, Any] = {"progress": progress, "threads": threads}
     images, ratios, unconverged = {}, {}, []
 
     def keep(method: str, weight: float, result: recon.Reconstruction) -> None:
@@ -163,11 +165,8 @@ def reconstruct(
             unconverged.append((method, weight))
 
     def conventional(echoes: int | None, beta: float) -> recon.Reconstruction:
-        part, level = (
-            replace(problem, echoes=problem.echoes[:echoes]),
-            replace(settings, beta_cr=beta),
-        )
-        return recon.conventional(part, level, progress=progress, threads=threads)
+        part = replace(problem, echoes=problem.echoes[:echoes])
+        return recon.conventional(part, replace(settings, beta_cr=beta), **run)
 
     # Only the CR from which AGR starts needs the later echoes.
     smoothest = max(weights.beta_cr)
@@ -177,20 +176,16 @@ def reconstruct(
             keep("CR", beta, cr if beta == smoothest else conventional(1, beta))
     for beta in sorted(weights.beta_u):
         level = replace(settings, beta_u=beta)
-        agr = recon.guided(problem, cr, prior.data, level, progress=progress, threads=threads)
+        agr = recon.guided(problem, cr, prior.data, level, **run)
         keep("AGR", beta, agr)
         start = recon.initial_decay_ratio(agr)
-        joint = recon.joint(
-            problem, agr, start, prior.data, level, progress=progress, threads=threads
-        )
+        joint = recon.joint(problem, agr, start, prior.data, level, **run)
         keep("AGRdm", beta, joint)
         assert joint.decay_ratio is not None
         ratios[beta] = experiment.regions.pack(joint.decay_ratio)
         if not number:
             decay = true_decay(experiment.compartments_mmol_l)
-            known = recon.known_decay(
-                problem, agr, prior.data, decay, level, progress=progress, threads=threads
-            )
+            known = recon.known_decay(problem, agr, prior.data, decay, level, **run)
             keep(KNOWN_DECAY, beta, known)
     return Realisation(images, ratios, tuple(unconverged))
 

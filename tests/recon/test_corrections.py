@@ -16,7 +16,7 @@ from na_pipeline.recon.b0.phase_fit import fit_phase
 from na_pipeline.recon.preprocess.motion import Pose, estimate_pose
 from na_pipeline.volume import Volume
 from tests.recon.test_methods import CLASSES, IMAGE, RATIO, SETTINGS, error, solve
-from tests.recon.truth import direct_sum, noise, positions, scan, true_field
+from tests.recon.truth import codes, direct_sum, noise, positions, scan, true_field
 
 INSIDE = CLASSES > 0
 
@@ -107,7 +107,7 @@ def test_motion_between_echoes_is_found_and_mended(clean_error):
     problem, *_, joint = solve(acquisition)
     assert problem.details["MotionMm"] == pytest.approx(POSE.distance_mm(Pose.still()), abs=0.4)
     assert error(problem, joint) < clean_error + 0.01
-    assert any("head moved" in warning for warning in problem.warnings)
+    assert "motion-large" in codes(problem)
     plain, *_, blurred = solve(acquisition, replace(SETTINGS, motion_correction="off"))
     assert error(plain, blurred) > clean_error + 0.03
 
@@ -139,9 +139,9 @@ def test_a_head_too_far_off_is_not_moved_by_guess_and_both_checks_say_so():
     acquisition = with_echo(scan(), 1, data=moved_signal(scan().echoes[1], far)[None, None])
     problem, *_, joint = solve(acquisition, replace(SETTINGS, b0_correction="off", tolerance=0.05))
     assert (problem.details["FailedMotionFits"], problem.details["MotionCorrected"]) == (1, False)
-    assert "could not be matched" in problem.warnings[0]
+    assert "motion-unmatched" in codes(problem)
     assert joint.details["EchoesDisagree"]
-    assert "do not fit one decaying image" in joint.warnings[0]
+    assert codes(joint) == ["echoes-disagree"]
 
 
 def test_motion_between_averages_is_found_and_mended(clean_error):

@@ -24,14 +24,15 @@ ALL = np.ones(X.shape)
 def test_the_map_gives_the_detail_and_the_echoes_give_sign_and_offset(sign):
     choice = check_map(sign * (OWN + DETAIL) + 30, ALL, HEAD, OWN)
     np.testing.assert_allclose(choice.hz, OWN + DETAIL, atol=1e-4)
-    assert ["opposite sign" in text for text in choice.warnings] == [True] * (sign < 0)
+    assert codes(choice) == ["field-map-negated"] * (sign < 0)
 
 
 @pytest.mark.parametrize("wrong", [3.78 * OWN, OWN / 3.78, OWN / (2 * np.pi), 25 * Y, 0 * X])
 def test_a_contradicted_map_is_used_only_on_request(wrong):
     choice, forced = (check_map(wrong, ALL, HEAD, OWN, insist=insist) for insist in (False, True))
-    assert not choice.from_map and "is not used" in choice.warnings[0]
-    assert forced.from_map and "all the same" in forced.warnings[0]
+    assert not choice.from_map and codes(choice) == ["field-map-contradicted"]
+    assert forced.from_map and codes(forced) == codes(choice)
+    assert [c.warnings[0].facts["used"] for c in (choice, forced)] == [False, True]
     assert np.array_equal(forced.hz, wrong)
 
 
@@ -43,11 +44,11 @@ def test_a_field_that_the_echoes_do_not_show_is_not_modelled():
 
 def test_one_echo_cannot_check_a_map():
     choice = check_map(OWN, ALL, HEAD, None)
-    assert np.array_equal(choice.hz, OWN) and "could not be checked" in choice.warnings[0]
+    assert np.array_equal(choice.hz, OWN) and codes(choice) == ["field-map-unchecked"]
 
 
 def test_a_map_must_cover_the_head():
-    assert "nearest value" in check_map(OWN, Z > -0.2, HEAD, OWN).warnings[0]
+    assert codes(check_map(OWN, Z > -0.2, HEAD, OWN)) == ["field-map-partial"]
     assert not check_map(OWN, Z > 0.2, HEAD, OWN).from_map
     with pytest.raises(InputError, match="of the sodium signal"):
         check_map(OWN, Z > 0.2, HEAD, OWN, insist=True)
@@ -60,6 +61,6 @@ def test_prepare_falls_back_on_the_echoes():
     problem = recon.prepare(scan, settings, field_map_hz=wrong, threads=1)
     assert problem.details["OffResonanceSource"] == "echoes"
     assert 7 < problem.details["OffResonanceRmsHz"] < 14
-    assert any("contradicts" in text for text in problem.warnings)
+    assert "field-map-contradicted" in codes(problem)
     with pytest.raises(InputError, match="has no field map"):
         recon.prepare(scan, replace(settings, b0_correction="map"), threads=1)

@@ -14,7 +14,16 @@ from na_pipeline.recon.operators.decay import decay_basis
 from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.operators.priors import gradient, gradient_adjoint
 from na_pipeline.settings import ReconSettings
-from tests.recon.truth import SPACING_MS, direct_sum, head, noise, positions, relative_error, scan
+from tests.recon.truth import (
+    SPACING_MS,
+    codes,
+    direct_sum,
+    head,
+    noise,
+    positions,
+    relative_error,
+    scan,
+)
 
 SETTINGS = ReconSettings(matrix=32, beta_u=1e-3)
 IMAGE, RATIO, PRIOR, CLASSES = head()
@@ -94,7 +103,7 @@ def test_the_stopping_rule_is_near_a_run_five_times_as_long(solved):
     longer = replace(SETTINGS, tolerance=0, max_iterations=5 * len(joint.costs[0]))
     late = recon.joint(problem, agr, recon.initial_decay_ratio(agr), PRIOR, longer)
     np.testing.assert_allclose(means(joint.magnitude), means(late.magnitude), rtol=0.01)
-    assert not late.converged and "--max-iterations" in late.warnings[0]
+    assert not late.converged and codes(late) == ["not-settled"]
 
 
 def test_threads_and_data_scale_change_nothing(solved):
@@ -163,7 +172,7 @@ def test_an_array_gives_the_image_of_one_coil(solved):
         )
     problem, *_, joint = solve(Acquisition(tuple(echoes), (220.0,) * 3))
     np.testing.assert_allclose(means(joint.magnitude), means(solved[3].magnitude), rtol=0.04)
-    assert "receive array" in problem.warnings[0]
+    assert codes(problem) == ["coils-not-whitened"]
 
 
 def test_three_echoes_on_their_own_trajectories():
@@ -189,7 +198,7 @@ def test_one_echo_gets_cr_and_agr_and_a_reason():
 def test_a_grid_coarser_than_the_data_leaves_the_outer_k_space_out():
     problem = recon.prepare(scan(), ReconSettings(matrix=16))
     image = recon.conventional(problem, SETTINGS).magnitude / problem.scale
-    assert "coarser" in problem.warnings[0]
+    assert codes(problem) == ["grid-coarse"]
     assert np.corrcoef(image.ravel(), IMAGE[::2, ::2, ::2].ravel())[0, 1] > 0.9
 
 
@@ -228,6 +237,7 @@ def test_the_automatic_weight_follows_the_noise_and_is_recorded():
         settings = replace(SETTINGS, beta_u="auto", max_iterations=1)
         agr = recon.guided(problem, recon.conventional(problem, SETTINGS), PRIOR, settings)
         chosen.append(agr.details["BetaU"])
+        assert agr.details["BetaUSource"] == "noise"
     joint = recon.joint(problem, agr, recon.initial_decay_ratio(agr), PRIOR, settings)
     assert joint.details["BetaU"] == chosen[2]
     least, low, high = np.square(chosen)  # the floor and the noise's part add in quadrature

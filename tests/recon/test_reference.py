@@ -10,18 +10,17 @@ from hypothesis import strategies as st
 
 from benchmarks.agreement import direct_sums, exact_cost
 from na_pipeline import recon
-from na_pipeline.recon.operators.priors import edge_directions
-from na_pipeline.recon.solvers.literal import duration, solvers
+from na_pipeline.recon.operators.priors import ProjectedGradient, edge_directions
+from na_pipeline.recon.solvers.literal import duration, updates
 from na_pipeline.recon.solvers.literal.model import (
     BinnedModel,
-    ProjectedGradient,
     mixture,
     power_law,
     time_bins,
 )
 from na_pipeline.recon.solvers.literal.updates import RatioUpdate
 from na_pipeline.settings import ReconSettings
-from tests.recon.truth import SPACING_MS, direct_sum, noise, random_samples, relative_error
+from tests.recon.truth import SPACING_MS, codes, direct_sum, noise, random_samples, relative_error
 
 SHAPE = (8, 7, 6)
 REFERENCE = ReconSettings(solver="reference", beta_u=1e-3, max_iterations=6)
@@ -122,9 +121,19 @@ def test_costs_are_those_of_the_full_model():
         assert reporter.costs[0][-1] == pytest.approx(exact, rel=1e-4)
 
 
+def test_a_given_number_of_iterations_is_kept_and_a_default_follows_the_solver():
+    usual = ReconSettings()
+    assert usual.max_iterations == 300
+    assert replace(usual, solver="reference").max_iterations == 2000
+    given = replace(ReconSettings(max_iterations=300), solver="reference")
+    with direct_sums():
+        cr = recon.conventional(problem_of(parts()[0][:1]), given)
+    assert len(cr.costs[0]) == 300
+
+
 def test_schedule_progress_and_warning_when_cut_short(monkeypatch):
-    assert solvers.iterations(ReconSettings(solver="reference")) == 20 * solvers.ROUND == 2000
-    monkeypatch.setattr(solvers, "ROUND", 4)
+    assert ReconSettings(solver="reference").max_iterations == 20 * updates.ROUND == 2000
+    monkeypatch.setattr(updates, "ROUND", 4)
     echoes, _, ratio, _, prior = parts()
     problem, seen = problem_of(echoes), []
     cr = recon.conventional(problem, REFERENCE)
@@ -134,7 +143,7 @@ def test_schedule_progress_and_warning_when_cut_short(monkeypatch):
         (n, 12, n == 12) for n in range(1, 13)
     ]
     assert tuple(status.cost for status in seen) == joint.costs[0]
-    assert not joint.converged and "--max-iterations" in joint.warnings[0]
+    assert not joint.converged and codes(joint) == ["not-settled"]
 
 
 @pytest.mark.parametrize(

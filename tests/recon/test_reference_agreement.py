@@ -35,6 +35,6 @@ def test_run_on_the_fast_solver_reaches_as_low_a_cost(method, anchor):
 
 
 def test_the_default_stop_leaves_the_cost_within_one_percent(method, anchor):
-    """It stops once the means have settled, which is before the cost has: see docs/solvers.md."""
+    """It stops once the means have settled, before the cost has (docs/explanation/solvers.md)."""
     found = runs(method, anchor)
     assert found["fast"].cost_over(found["reference"]) < (SAME_COST if method == "CR" else 0.01)

@@ -12,7 +12,7 @@ from na_pipeline.recon.preprocess.compression import plan_compression
 from na_pipeline.recon.preprocess.screening import screen
 from na_pipeline.simulate.protocol import PAPER
 from na_pipeline.simulate.trajectories import make_trajectory
-from tests.recon.truth import noise, relative_error, spokes
+from tests.recon.truth import codes, noise, relative_error, spokes
 
 POINTS = np.random.default_rng(0).uniform(-0.28, 0.28, (3, 30))
 
@@ -69,7 +69,8 @@ def test_dropouts_and_spikes_are_found_and_drift_is_not(samples):
     result = screened(echo)
     assert np.flatnonzero(~result.valid[0]).tolist() == sorted(dropped + spiked)
     assert (result.dropouts, result.spikes) == (len(dropped), len(spiked))
-    assert "33 dropped out and 2 spiked" in result.warnings[0]
+    assert codes(result) == ["readouts-rejected"]
+    assert [result.warnings[0].facts[key] for key in ("dropped", "spiked")] == [33, 2]
 
 
 def test_an_average_of_noise_is_rejected_and_a_missing_readout_is_not_counted():

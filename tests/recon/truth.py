@@ -6,6 +6,7 @@ import numpy as np
 
 from na_pipeline.acquisition import Acquisition, Echo
 from na_pipeline.recon.problem import Samples
+from na_pipeline.report.wording import sentences
 
 ECHO_TIMES_MS = (0.5, 5.0)
 SPACING_MS = 4.5
@@ -108,3 +109,9 @@ def true_field(slope_hz, offset_hz):
 
 def relative_error(value, truth):
     return np.linalg.norm(value - truth) / np.linalg.norm(truth)
+
+
+def codes(result):
+    """Return the codes of a result's findings, each of which must have a text for its facts."""
+    assert all(sentences(result.warnings))
+    return [finding.code for finding in result.warnings]

@@ -29,8 +29,10 @@ def test_each_code_has_a_text_that_uses_exactly_its_facts():
     }
     found = list(raised())
     assert len(found) > 50
-    assert [(code, facts) for code, facts in found if needs.get(code) != facts] == []
     assert {code for code, _ in found} == set(needs)
+    for code, facts in found:
+        # The names in a call's **facts cannot be read here.
+        assert facts - {None} <= needs[code] if None in facts else facts == needs[code], code
 
 
 def test_no_code_is_worded_in_two_files():

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from na_pipeline.acquisition import Acquisition
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding
 from na_pipeline.recon.b0.off_resonance import SMALLEST_HZ, estimate_field
 from na_pipeline.recon.fields import support
 from na_pipeline.recon.operators.backend import Backend
@@ -30,7 +31,7 @@ class FieldChoice:
     hz: np.ndarray | None
     from_map: bool = False
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
 
 def choose_field(
@@ -72,17 +73,13 @@ def check_map(
     """Hold a map against ``own``, the field that the echoes show, and return what to use of it."""
     coverage = float(np.average(covered, weights=signal))
     details: dict[str, Any] = {"FieldMapCoveragePercent": round(100 * coverage)}
-    covers = f"covers {coverage:.0%} of the sodium signal"
     if coverage < MIN_COVERAGE:
-        remedy = "Check that it is in the scanner's coordinates of this session."
         if insist:
-            raise InputError("the field map", covers, remedy)
-        return FieldChoice(
-            None, False, details, (f"The field map {covers} and is not used. {remedy}",)
-        )
-    warnings = []
-    if coverage < GOOD_COVERAGE:
-        warnings.append(f"The field map {covers}; the rest takes its nearest value.")
+            remedy = "Check that it is in the scanner's coordinates of this session."
+            raise InputError("the field map", f"covers {coverage:.0%} of the sodium signal", remedy)
+        too_small = Finding("field-map-too-small", coverage=coverage)
+        return FieldChoice(None, False, details, (too_small,))
+    warnings = [Finding("field-map-partial", coverage=coverage)] if coverage < GOOD_COVERAGE else []
     weight = signal * covered
 
     def spread(values: np.ndarray) -> float:
@@ -90,29 +87,18 @@ def check_map(
         return float(np.sqrt(np.average(centred**2, weights=weight)))
 
     if own is None:
-        warnings.append(
-            "With one echo, the field map's sign and size could not be checked against the data. "
-            "A wrong sign doubles the blur: compare with --b0-correction off."
-        )
+        warnings.append(Finding("field-map-unchecked"))
     else:
         allowed_hz = max(HARMLESS_HZ, MAX_MISFIT * spread(own))
         if spread(own + given) < min(allowed_hz, MAX_MISFIT * spread(own - given)):
             given = -given
             details["FieldMapNegated"] = True
-            warnings.append(
-                "The field map has the opposite sign to the phase of the echoes, so it was "
-                "negated. Scanners differ in this convention."
-            )
+            warnings.append(Finding("field-map-negated"))
         misfit_hz = spread(own - given)
         details["FieldMapMisfitHz"] = round(misfit_hz, 1)
         if misfit_hz > allowed_hz:
-            outcome = "was used all the same, as asked" if insist else "is not used"
-            warnings.append(
-                f"The field map contradicts the phase of the echoes and {outcome}: it varies by "
-                f"{spread(given):.1f} Hz, the echoes show {spread(own):.1f} Hz, and the two differ "
-                f"by {misfit_hz:.1f} Hz. Check its Units and ResonantNucleus, and that shim and "
-                "head position were the same."
-            )
+            facts = {"map_hz": spread(given), "echoes_hz": spread(own), "misfit_hz": misfit_hz}
+            warnings.append(Finding("field-map-contradicted", used=insist, **facts))
             return FieldChoice(given if insist else None, insist, details, tuple(warnings))
         # Only the scan itself knows the frequency that the scanner was tuned to.
         shift_hz = float(np.average(own - given, weights=weight))

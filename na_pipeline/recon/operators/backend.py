@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -44,14 +45,14 @@ def portable_backend(
     to_host: Callable[[Any], np.ndarray] = np.asarray,
 ) -> Backend:
     """Return the blocks that run on any array module. NumPy serves tests and benchmarks."""
-    from na_pipeline.recon.operators.portable import (
-        DirectionalTV,
-        Gridding,
-        GuidedSmoothness,
-        Transform,
-    )
+    from na_pipeline.recon.operators import portable
 
-    blocks = Transform, Gridding, DirectionalTV, GuidedSmoothness
+    blocks = (
+        portable.Transform,
+        portable.Gridding,
+        portable.DirectionalTV,
+        portable.GuidedSmoothness,
+    )
     return Backend(name, xp, fft, to_host, *(partial(block, xp) for block in blocks))
 
 
@@ -81,17 +82,24 @@ def cuda_backend() -> Backend:
 def choose_backend(settings: ReconSettings) -> Backend:
     """Return the backend that ``settings.device`` asks for.
 
-    ``auto`` is the CPU: the GPU path has not run on hardware, so nobody gets it unasked.
+    Each step asks anew, in its own process, so that ``auto`` starts CUDA after any fork.
     """
+    if settings.device == "auto":
+        with suppress(UsageError):
+            return cuda_backend()
     return cuda_backend() if settings.device == "cuda" else cpu_backend()
 
 
 def check_device(settings: ReconSettings) -> None:
-    """Raise UsageError if ``settings.device`` cannot be used on this machine.
+    """Raise UsageError if the device cannot be used on this machine.
 
-    This starts CUDA, so a process that will fork must call it in a child.
+    Parameters
+    ----------
+    settings
+        Only the device ``cuda`` starts CUDA; a process that will fork must check it in a child.
     """
-    choose_backend(settings)
+    if settings.device == "cuda":
+        cuda_backend()
 
 
 def _gist(error: Exception) -> str:

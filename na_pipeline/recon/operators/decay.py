@@ -128,6 +128,6 @@ def _factorise(
 
 
 def t2star_ms(ratio: np.ndarray, spacing_ms: float) -> np.ndarray:
-    """Return T2* by the paper's equation 7, at most ``MAX_T2STAR_MS``."""
+    """Return T2* by the paper's equation 6, at most ``MAX_T2STAR_MS``."""
     rate = np.maximum(-np.log(ratio) / spacing_ms, 1 / MAX_T2STAR_MS)
     return (1 / rate).astype(np.float32)

@@ -8,8 +8,8 @@ import numpy as np
 
 from na_pipeline.recon.operators.backend import Backend
 from na_pipeline.recon.operators.band import Band
-from na_pipeline.recon.operators.decay import DecayBasis
-from na_pipeline.recon.problem import Samples
+from na_pipeline.recon.operators.decay import DecayBasis, decay_basis
+from na_pipeline.recon.problem import Problem, Samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ def _by_identity(indices: Sequence[int], key: Callable[[int], object]) -> list[l
 
 
 class Encoding:
-    """The paper's operators A(r) (equations 8 and 9), stacked over echoes and coils.
+    """The paper's operators A(r) (equations 7 and 8), stacked over echoes and coils.
 
     Samples travel as one flat vector in an order of the operator's choosing; ``arrange`` puts
     arrays into that order. All arrays live on the backend's device.
@@ -126,3 +126,12 @@ class Encoding:
                 self._transform.adjoint(self._spectra, *point, maps[coil], *self._gradients, add)
                 add = True
         return self._gradients
+
+
+def problem_encoding(
+    problem: Problem, echoes: Sequence[Samples], backend: Backend, *, decays: bool
+) -> Encoding:
+    """Return the operator of some echoes of a problem, with its off-resonance if it has any."""
+    times, spacing_ms = [echo.times_ms for echo in echoes], problem.spacing_ms if decays else None
+    basis = decay_basis(times, spacing_ms, problem.off_resonance_hz, problem.support)
+    return Encoding(echoes, basis, backend)

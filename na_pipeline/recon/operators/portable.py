@@ -13,8 +13,7 @@ from scipy.special import i0
 
 from na_pipeline.recon.operators.band import KERNEL_BETA, WIDTH, Band
 from na_pipeline.recon.operators.decay import MIN_RATIO, DecayBasis
-from na_pipeline.recon.operators.priors import gradient, gradient_adjoint, project
-from na_pipeline.recon.solvers.steps import ImageSteps, RatioSteps, steepness
+from na_pipeline.recon.operators.priors import ImageSteps, ProjectedGradient, RatioSteps, steepness
 
 _KERNEL = {"kernel": "kaiser_bessel", "width": WIDTH, "param": KERNEL_BETA}
 # SigPy's kernel is I0(beta) at its centre along each axis; the band's is 1.
@@ -109,22 +108,11 @@ class Gridding:
         return (temporal * _KERNEL_SCALE).transpose(1, 2, 0).take(self._nodes, axis=2)
 
 
-class _Guided:
-    def __init__(self, xp: Any, xi: Any, beta: float) -> None:
-        self._xp, self._xi, self._beta = xp, xi, float(beta)
-
-    def _slope(self, image: Any) -> Any:
-        return project(gradient(image, self._xp), self._xi)
-
-    def _slope_adjoint(self, field: Any) -> Any:
-        return gradient_adjoint(project(field, self._xi), self._xp)
-
-
-class DirectionalTV(_Guided):
+class DirectionalTV:
     """Steps of ``beta * dTV(u) + pull / 2 * |u - anchor|^2``, each warm-started by the last."""
 
     def __init__(self, xp: Any, xi: Any, beta: float, anchor: Any, pull: float) -> None:
-        super().__init__(xp, xi, beta)
+        self._xp, self._slope, self._beta = xp, ProjectedGradient(xp, xi), float(beta)
         self._anchor, self._pull = anchor, float(pull)
         self._dual = xp.zeros(xi.shape, np.complex64)
         self._removed = xp.zeros(xi.shape[1:], np.complex64)
@@ -139,7 +127,7 @@ class DirectionalTV(_Guided):
         for _ in range(steps.sweeps):
             dual += self._slope(ahead * (lag / weight))
             dual *= 1 / xp.maximum(xp.abs(dual), 1)
-            move = (weight * self._slope_adjoint(dual) - removed) * (1 / (1 + lag))
+            move = (weight * self._slope.adjoint(dual) - removed) * (1 / (1 + lag))
             removed += move
             ahead = target - removed - move
         image[...] = target - removed
@@ -147,8 +135,11 @@ class DirectionalTV(_Guided):
         return self._beta * _total(variation) + self._pull / 2 * _total(strayed)
 
 
-class GuidedSmoothness(_Guided):
+class GuidedSmoothness:
     """Steps of ``beta / 2 * |P grad r|^2`` with r kept in its bounds."""
+
+    def __init__(self, xp: Any, xi: Any, beta: float) -> None:
+        self._xp, self._slope, self._beta = xp, ProjectedGradient(xp, xi), float(beta)
 
     def step(self, ratio: Any, gradient: Any, image: Any, steps: RatioSteps) -> float:
         """Move ``ratio`` by one proximal gradient step; return the penalty there."""
@@ -158,7 +149,7 @@ class GuidedSmoothness(_Guided):
         target, share = ratio - gradient / metric, metric / (metric + self._beta)
         current = previous = ratio
         for step, momentum in steps.schedule:
-            change = self._slope_adjoint(self._slope(current))
+            change = self._slope.adjoint(self._slope(current))
             slope = change + share * (current - target - change)
             moved = current - float(step) * slope + float(momentum) * (current - previous)
             current, previous = xp.clip(moved, MIN_RATIO, 1), current

@@ -1,5 +1,6 @@
-"""The gradient, and the field of edge directions that the T1w lends to both penalties."""
+"""What both penalties are made of, and the step sizes that their proxes take on any backend."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -43,8 +44,23 @@ def laplacian_spectrum(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def project(field: Any, xi: Any) -> Any:
-    """Remove from a vector field its part along ``xi`` (the paper's equation 13)."""
-    return field - xi * (xi * field).sum(axis=0)
+    """Remove from a vector field its part along ``xi``, if any (the paper's equation 13)."""
+    return field if xi is None else field - xi * (xi * field).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedGradient:
+    """The operator ``P grad`` on arrays of the module ``xp``, to which ``xi`` belongs."""
+
+    xp: Any
+    xi: Any
+
+    def __call__(self, image: Any) -> Any:
+        return project(gradient(image, self.xp), self.xi)
+
+    def adjoint(self, field: Any) -> Any:
+        """Return the adjoint."""
+        return gradient_adjoint(project(field, self.xi), self.xp)
 
 
 def edge_directions(prior: np.ndarray, eta: float, shape: tuple[int, ...]) -> np.ndarray:
@@ -57,3 +73,35 @@ def edge_directions(prior: np.ndarray, eta: float, shape: tuple[int, ...]) -> np
         raise InputError("the prior", "is empty or not finite", remedy)
     slope = gradient((prior / level).astype(np.float32))
     return slope / np.sqrt((slope**2).sum(axis=0) + np.float32(eta**2))
+
+
+@dataclass(frozen=True)
+class ImageSteps:
+    """The step ``tau``; its dTV prox takes ``sweeps`` inner steps, ``lag`` times the plain ones."""
+
+    tau: float
+    sweeps: int = 5
+    lag: float = 4.0
+
+
+@dataclass(frozen=True)
+class RatioSteps:
+    """The ratio's step is ``1 / (stiffness * steepness(r, pole) * (|u|^2 + floor))``.
+
+    ``schedule`` holds the step and the momentum of each inner sweep of its prox.
+    """
+
+    stiffness: float
+    floor: float
+    pole: float
+    schedule: tuple[tuple[float, float], ...]
+
+
+def steepness(ratio: Any, pole: float) -> Any:
+    """Return about the largest squared slope in r of ``r ** t`` over the readout.
+
+    That slope is ``1 / (e r ln r)``, until near r = 1 the readout's end cuts it off; ``pole``
+    lies just above 1 to do the same here.
+    """
+    gap = pole - ratio
+    return (np.float32(0.15) / (gap * gap) + np.float32(0.005) / ratio) / ratio

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from na_pipeline.acquisition import Echo
+from na_pipeline.findings import Finding
 from na_pipeline.recon.preprocess.coils import mix, principal_coils, whitening
 from na_pipeline.recon.preprocess.compression import Compression, no_compression, plan_compression
 from na_pipeline.recon.preprocess.screening import Screened, screen
@@ -53,7 +54,7 @@ class Cleaned:
     gain: float
     noise: float | None
     details: dict[str, Any]
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
 
 
 def clean(echoes: Sequence[Echo], compress: bool) -> Cleaned:
@@ -86,9 +87,7 @@ def clean(echoes: Sequence[Echo], compress: bool) -> Cleaned:
             matrix = whitening(covariances[0])
             matrix /= np.linalg.norm(matrix, 2)
         else:
-            warnings.append(
-                "The data hold no pure noise, so the receive channels were not whitened."
-            )
+            warnings.append(Finding("coils-not-whitened"))
         fullest = int(np.argmax(first.valid.sum(axis=1)))
         radius = np.linalg.norm(plans[0].trajectory, axis=-1)
         importance = first.valid[fullest, :, None] * (radius**2 + 1) * (radius < 8)

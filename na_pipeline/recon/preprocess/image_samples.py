@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 from na_pipeline.acquisition import Geometry, ImageSeries
+from na_pipeline.findings import Finding
 from na_pipeline.recon.fields import resize, smooth, support
 from na_pipeline.recon.preprocess import image_band
 from na_pipeline.recon.preprocess.image_band import ImageBand
@@ -54,7 +55,14 @@ def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
     details |= {"Matrix": list(shape), "ReadoutMs": readout_ms}
     if sigmas:
         details["ImageSNR"] = round(float(TYPICAL_VALUE / sigma), 1)
-    _describe(details, series, floors[0])
+    details["ImageKind"] = "complex" if np.iscomplexobj(series.images) else "magnitude"
+    details["NoiseFloorRemoved"] = bool(floors[0]) and details["ImageKind"] == "magnitude"
+    details["Assumed"].append("centre-out-sampling")
+    if series.readout_ms is None:
+        details["Assumed"].append("readout-length")
+    if floors[0] is None:
+        details["Assumed"].append("snr")
+        details["AssumedSNR"] = _ASSUMED_SNR
     # The floor of an array would read as tens of mmol/L in a map of the image as it came.
     shown = real if details["NoiseChannels"] > 1 else magnitudes
     centre_mm = series.affine[:3] @ [*(np.array(size) // 2), 1]
@@ -68,7 +76,7 @@ def prepare_images(series: ImageSeries, settings: ReconSettings) -> Problem:
         repetition_time_ms=series.repetition_time_ms,
         flip_angle_deg=series.flip_angle_deg,
         details=details,
-        warnings=series.warnings + (() if sigmas else (_NO_NOISE,)),
+        warnings=series.warnings + (() if sigmas else (Finding("image-no-noise"),)),
         scanner_images=_on_grid(shown * gain, shape),
         floorless_images=_on_grid(real * gain, shape),
         readout_assumed=series.readout_ms is None,
@@ -94,7 +102,7 @@ def _find_band(
         "ResolutionMm": round(resolution_mm, 2),
         "Window": band.window,
         "NoiseChannels": round(floor.channels, 1) if floor else 1.0,
-        "Assumed": [] if measured else ["a Hamming filter on k-space"],
+        "Assumed": [] if measured else ["hamming-filter"],
     }
 
 
@@ -183,31 +191,3 @@ def _on_grid(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             centred = signal.resample(fft.ifftshift(images, axis), new, axis=axis)
             images = fft.fftshift(centred, axis)
     return np.maximum(images, 0).astype(np.float32)
-
-
-_NO_NOISE = (
-    "The image shows no noise around the head; it may have been masked. Its noise floor could not "
-    "be removed, which raises low values. Give the unmasked image, or NoiseStandardDeviation in "
-    "its sidecar."
-)
-
-
-def _describe(details: dict[str, Any], series: ImageSeries, floor: Floor | None) -> None:
-    assumed = details["Assumed"]
-    assumed.append("density-adapted centre-out sampling without off-resonance")
-    if series.readout_ms is None:
-        assumed.append(f"a readout of {USUAL_READOUT_MS:g} ms for the maps")
-    if floor is None:
-        assumed.append(f"a signal-to-noise ratio of {_ASSUMED_SNR:g}")
-    kind = "complex" if np.iscomplexobj(series.images) else "magnitude"
-    details["Methods"] = [
-        f"The input was the scanner's {kind} images, not raw data. They were modelled as k-space "
-        f"of {details['ResolutionMm']:.1f} mm nominal resolution under a raised-cosine filter "
-        f"(pedestal parameter {details['Window']:.2f}), assuming {', '.join(assumed)}."
-    ]
-    if floor and kind == "magnitude":
-        details["Methods"].append("The noise floor was measured around the head and removed.")
-    if details.get("MotionCorrected"):
-        details["Methods"].append(
-            f"Rigid head motion of {details['MotionMm']:.1f} mm between the echoes was undone."
-        )

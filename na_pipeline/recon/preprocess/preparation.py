@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from na_pipeline.acquisition import Acquisition, ImageSeries
+from na_pipeline.findings import Finding
 from na_pipeline.recon.b0.field_map import choose_field
 from na_pipeline.recon.fields import quick_images, resize, support, within
 from na_pipeline.recon.operators.backend import Backend, choose_backend
@@ -39,8 +40,15 @@ def prepare(
 ) -> Problem:
     """Compress, screen and scale the k-space, and estimate motion, field and maps.
 
-    ``field_map_hz`` is the off-resonance at the sodium frequency in the scanner's coordinates;
-    without it, or if they contradict it, the field is estimated from the first two echoes.
+    Parameters
+    ----------
+    acquisition, settings
+        Raw k-space or the scanner's images; the grid and the corrections.
+    field_map_hz
+        The off-resonance at the sodium frequency, in the scanner's coordinates. Without it, or if
+        they contradict it, the field is estimated from the first two echoes.
+    threads
+        The number of CPU threads; None for all.
     """
     acquisition.check()
     if isinstance(acquisition, ImageSeries):
@@ -54,10 +62,7 @@ def prepare(
         details = {"AcquiredMatrix": matrix, "Matrix": list(shape), **cleaned.details}
         warnings = [*acquisition.warnings, *cleaned.warnings]
         if max(shape) < matrix:
-            warnings.append(
-                f"The grid of {max(shape)} is coarser than the acquired matrix of {matrix}, so "
-                "the outer k-space was left out."
-            )
+            warnings.append(Finding("grid-coarse", grid=max(shape), acquired=matrix))
         echoes, norm = _unmoved(cleaned, shape, fov_mm, settings, backend, details, warnings)
         images = [quick_images(echo, backend) for echo in echoes]
         mode = settings.b0_correction
@@ -71,7 +76,10 @@ def prepare(
 
     gain = CENTRE / _centre(echoes[0], norm, images[0])
     inside = support(images[0])
-    _describe_model(details, field, inside, choice.from_map)
+    details["OffResonanceCorrected"] = field is not None
+    if field is not None:
+        details["OffResonanceRmsHz"] = round(float(np.average(field**2, weights=inside)) ** 0.5, 1)
+        details["OffResonanceSource"] = "field map" if choice.from_map else "echoes"
     if cleaned.noise is not None:
         details["CentreSNR"] = round(CENTRE / (gain * cleaned.noise), 1)
     return Problem(
@@ -97,7 +105,7 @@ def _unmoved(
     settings: ReconSettings,
     backend: Backend,
     details: dict[str, Any],
-    warnings: list[str],
+    warnings: list[Finding | str],
 ) -> tuple[list[Samples], float]:
     """Return the echoes in one pose, and the norm by which their weights were divided."""
     uniform = np.ones((1, *shape), np.complex64)
@@ -109,22 +117,10 @@ def _unmoved(
         details["MotionMm"] = round(largest, 2)
         details["FailedMotionFits"] = failed
         details["MotionCorrected"] = any(stay.pose for echo in stays for stay in echo)
-        if details["MotionCorrected"]:
-            details.setdefault("Methods", []).append(
-                f"Rigid head motion of up to {largest:.1f} mm between echoes or averages was "
-                "estimated from low-resolution images and undone in k-space."
-            )
         if failed:
-            warnings.append(
-                f"The head could not be matched in {failed} of the later echoes or averages, so "
-                "their motion is unknown and was not corrected. They may be too noisy, or the head "
-                f"moved by over {LARGEST_MM:.0f} mm. Compare CR of the echoes before using AGRdm."
-            )
+            warnings.append(Finding("motion-unmatched", failed=int(failed), limit_mm=LARGEST_MM))
         if largest > LARGE_MOTION_MM:
-            warnings.append(
-                f"The head moved by {largest:.1f} mm between echoes or averages. That was "
-                "corrected, but motion during a scan is likely too, and is not."
-            )
+            warnings.append(Finding("motion-large", distance_mm=float(largest)))
     assembled = [
         assemble(echo, own, fov_mm, uniform)
         for echo, own in zip(cleaned.echoes, stays, strict=True)
@@ -168,26 +164,3 @@ def _centre(echo: Samples, norm: float, images: np.ndarray) -> float:
     uniform = np.linalg.norm(inside, axis=0).sum() / np.linalg.norm(inside.sum(axis=(1, 2, 3)))
     size = np.linalg.norm(mean) * (uniform if len(images) > 1 else 1)
     return float(size)
-
-
-def _describe_model(
-    details: dict[str, Any],
-    field: np.ndarray | None,
-    inside: np.ndarray,
-    given: bool,
-) -> None:
-    details["OffResonanceCorrected"] = field is not None
-    if field is not None:
-        spread = float(np.sqrt(np.average(field**2, weights=inside)))
-        details["OffResonanceRmsHz"] = round(spread, 1)
-        details["OffResonanceSource"] = "field map" if given else "echoes"
-        source = "a measured field map" if given else "the phase difference between the echoes"
-        details.setdefault("Methods", []).append(
-            f"Off-resonance during the readout ({spread:.0f} Hz root mean square), taken from "
-            f"{source}, was included in the signal model."
-        )
-    if details["Coils"] > 1:
-        details.setdefault("Methods", []).append(
-            f"The {details['Coils']} receive channels were reduced to {details['VirtualCoils']} "
-            "virtual coils, whose sensitivities were estimated from the centre of k-space."
-        )

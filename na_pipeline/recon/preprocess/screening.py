@@ -7,6 +7,7 @@ from scipy.ndimage import median_filter
 
 from na_pipeline.acquisition import Echo
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding
 from na_pipeline.recon.preprocess.compression import Compression
 from na_pipeline.recon.threads import parallel
 
@@ -40,7 +41,7 @@ class Screened:
     noise_covariance: np.ndarray | None
     dropouts: int
     spikes: int
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
 
 
 def screen(echo: Echo, compression: Compression, gain: float = 1.0) -> Screened:
@@ -58,20 +59,15 @@ def screen(echo: Echo, compression: Compression, gain: float = 1.0) -> Screened:
     levels = np.linalg.norm((data / compression.gains)[..., :early], axis=1).max(axis=-1)
     dropped = _dropouts(levels, present)
     spiked = unexplained & present & ~dropped
-    warnings = []
+    warnings, facts = [], {"source": str(echo.source), "readouts": int(present.sum())}
     if spiked.sum() > MAX_SPIKE_SHARE * present.sum():
-        warnings.append(
-            f"{echo.source}: {spiked.sum()} of {present.sum()} readouts hold spikes or signal from "
-            "outside the field of view. They are too many to reject and were kept; check the "
-            "trajectory and the data residual."
-        )
+        warnings.append(Finding("spikes-kept", spiked=int(spiked.sum()), **facts))
         spiked[:] = False
     valid = present & ~dropped & ~spiked
-    if (dropped | spiked).any():
-        warnings.append(
-            f"{echo.source}: of {present.sum()} readouts at {echo.echo_time_ms:g} ms, "
-            f"{dropped.sum()} dropped out and {spiked.sum()} spiked. They were given weight zero."
-        )
+    dropouts, spikes = int(dropped.sum()), int(spiked.sum())
+    if dropouts or spikes:
+        facts |= {"echo_time_ms": float(echo.echo_time_ms), "dropped": dropouts, "spiked": spikes}
+        warnings.append(Finding("readouts-rejected", **facts))
 
     # An echo's own noise is preferred to a noise scan, which may have been averaged differently.
     covariance = None
@@ -80,7 +76,7 @@ def screen(echo: Echo, compression: Compression, gain: float = 1.0) -> Screened:
     elif echo.noise is not None and echo.noise.shape[1] >= MIN_NOISE_SAMPLES and echo.noise.any():
         scans = echo.noise.astype(complex) * gain
         covariance = scans @ scans.conj().T / scans.shape[1]
-    return Screened(data, valid, covariance, int(dropped.sum()), int(spiked.sum()), tuple(warnings))
+    return Screened(data, valid, covariance, dropouts, spikes, tuple(warnings))
 
 
 def _compress(data: np.ndarray, compression: Compression, gain: float) -> tuple[np.ndarray, ...]:

@@ -1,1 +1,1 @@
-"""Conjugate gradients, the primal-dual solver, and the paper's literal algorithm."""
+"""Conjugate gradients, the primal-dual solver, the paper's literal updates, and stopping."""

@@ -5,7 +5,6 @@ curvature at each sample, which makes all of k-space converge alike. The ratio's
 voxel with the signal and with the slope of the decay in r.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from na_pipeline.recon.operators.decay import MIN_RATIO
 from na_pipeline.recon.operators.density import inverse_curvature, largest_eigenvalue
 from na_pipeline.recon.operators.encoding import Encoding
+from na_pipeline.recon.operators.priors import ImageSteps, RatioSteps, steepness
 
 # tau * beta, in units of the image's typical value: how far one step may smooth.
 REACH = 0.6
@@ -27,38 +27,6 @@ RATIO_CONDITION = 200.0
 STABLE_NORM = 1.25
 # How much shorter the dual step may become for the sake of its boost, as off-resonance asks.
 BOOST_PRICE = 2.0
-
-
-@dataclass(frozen=True)
-class ImageSteps:
-    """The step ``tau``; its dTV prox takes ``sweeps`` inner steps, ``lag`` times the plain ones."""
-
-    tau: float
-    sweeps: int = 5
-    lag: float = 4.0
-
-
-@dataclass(frozen=True)
-class RatioSteps:
-    """The ratio's step is ``1 / (stiffness * steepness(r, pole) * (|u|^2 + floor))``.
-
-    ``schedule`` holds the step and the momentum of each inner sweep of its prox.
-    """
-
-    stiffness: float
-    floor: float
-    pole: float
-    schedule: tuple[tuple[float, float], ...]
-
-
-def steepness(ratio: Any, pole: float) -> Any:
-    """Return about the largest squared slope in r of ``r ** t`` over the readout.
-
-    That slope is ``1 / (e r ln r)``, until near r = 1 the readout's end cuts it off; ``pole``
-    lies just above 1 to do the same here.
-    """
-    gap = pole - ratio
-    return (np.float32(0.15) / (gap * gap) + np.float32(0.005) / ratio) / ratio
 
 
 def image_steps(beta: float, typical: float, joint_matrix: int | None = None) -> ImageSteps:
@@ -129,9 +97,10 @@ def measure_band_norm(encoding: Encoding) -> float:
 
 
 def voxel_jacobians(
-    encoding: Encoding, spacing_ms: float, steps: RatioSteps, hertz: np.ndarray
+    encoding: Encoding, spacing_ms: float, steps: RatioSteps, field_hz: np.ndarray | None
 ) -> np.ndarray:
     """Return the derivatives by u and r, in the steps' metric, over times, ratios and fields."""
+    hertz = np.zeros(1) if field_hz is None else np.linspace(field_hz.min(), field_hz.max(), 9)
     fractions = np.linspace(0, 1, 24) ** 2
     times = np.stack([e.times_ms[0] + fractions * np.ptp(e.times_ms) for e in encoding.echoes], 1)
     ratio, t = np.linspace(10 * MIN_RATIO, 1, 46)[:, None, None], times / spacing_ms

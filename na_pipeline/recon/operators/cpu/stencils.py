@@ -8,8 +8,7 @@ import numpy as np
 
 from na_pipeline.recon.operators.cpu.simd import aligned_zeros, inline, kernel
 from na_pipeline.recon.operators.decay import MIN_RATIO
-from na_pipeline.recon.operators.priors import GRADIENT_SCALE
-from na_pipeline.recon.solvers.steps import ImageSteps, RatioSteps, steepness
+from na_pipeline.recon.operators.priors import GRADIENT_SCALE, ImageSteps, RatioSteps, steepness
 from na_pipeline.recon.threads import over_range, parallel, split
 
 Array = np.ndarray

@@ -1,1 +1,1 @@
-"""The paper's Algorithm 1 on SigPy, with none of the fast solver's operators or kernels."""
+"""The paper's own updates on SigPy, with none of the fast solver's transforms or proxes."""

@@ -1,4 +1,4 @@
-"""The paper's operators: a NUFFT for each 0.25 ms of readout, and the projected gradient."""
+"""The paper's operators: a NUFFT for each 0.25 ms of readout."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -92,7 +92,7 @@ class BinnedModel:
 
 
 def power_law(ratio: Any, spacing_ms: float) -> Decay:
-    """Return the decay of the paper's equation 6."""
+    """Return the decay of the paper's equation 5."""
     return lambda time_ms: ratio ** (time_ms / spacing_ms)
 
 
@@ -104,33 +104,3 @@ def mixture(xp: Any, known: KnownDecay) -> Decay:
         shares[number] * float(curve(np.array([time_ms]))[0])
         for number, curve in enumerate(known.curves)
     )
-
-
-class ProjectedGradient:
-    """Forward differences over sqrt(12), less their part along ``xi`` (equation 13).
-
-    SigPy's own differences wrap around the field of view; these end at its border.
-    """
-
-    def __init__(self, xp: Any, xi: np.ndarray | None) -> None:
-        self._xp, self._xi = xp, None if xi is None else xp.asarray(xi, np.float32)
-
-    def __call__(self, image: Any) -> Any:
-        field = self._xp.zeros((3, *image.shape), image.dtype)
-        field[0, :-1] = image[1:] - image[:-1]
-        field[1, :, :-1] = image[:, 1:] - image[:, :-1]
-        field[2, :, :, :-1] = image[:, :, 1:] - image[:, :, :-1]
-        return self._project(field * 12**-0.5)
-
-    def adjoint(self, field: Any) -> Any:
-        """Return the adjoint."""
-        field = self._project(field * 12**-0.5)
-        image = self._xp.zeros(field.shape[1:], field.dtype)
-        for axis in range(3):
-            along, inner = image.swapaxes(0, axis), field[axis].swapaxes(0, axis)[:-1]
-            along[1:] += inner
-            along[:-1] -= inner
-        return image
-
-    def _project(self, field: Any) -> Any:
-        return field if self._xi is None else field - self._xi * (self._xi * field).sum(axis=0)

@@ -1,15 +1,16 @@
 """The two updates of Algorithm 1: plain PDHG on the image, projected gradients on the ratio."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import sigpy
 
 from na_pipeline.recon.operators.decay import MIN_RATIO
-from na_pipeline.recon.solvers.literal.model import BinnedModel, Decay, ProjectedGradient, power_law
+from na_pipeline.recon.operators.priors import ProjectedGradient
+from na_pipeline.recon.solvers.literal.model import BinnedModel, Decay, power_law
 
+ROUND = 100  # steps on the image, and then as many on the ratio
 RATIO_STEP = 0.3
 # The paper gives no PDHG steps. Duals are as small as the weights and images are near 1, so the
 # dual step is the short one; the primal step is then the longest that is stable.
@@ -18,22 +19,49 @@ POWER_STEPS = 6
 ROUNDING = 1e-5  # of a cost computed from float32 samples
 
 
-@dataclass(frozen=True, eq=False)
-class ImagePenalty:
-    """``beta * dTV(u)`` or ``beta / 2 * |grad u|^2``, plus ``pull / 2 * |u - start|^2``."""
+class Rounds:
+    """The paper's schedule: ``count`` steps on each unknown, ``ROUND`` at a time.
 
-    slope: ProjectedGradient
-    beta: float
-    quadratic: bool = False
-    pull: float = 0.0
+    Without ``r`` the image takes all its steps at once, under the fixed ``decay``. ``record`` is
+    called with the whole cost and the image at each step.
+    """
+
+    def __init__(
+        self, u: "ImageUpdate", r: "RatioUpdate | None", decay: Decay | None, count: int,
+        record: Callable[[float, Any], None],
+    ) -> None:  # fmt: skip
+        self._u, self._r, self._decay, self._left, self._record = u, r, decay, count, record
+        self.image, self.ratio = u.image, r.ratio if r else None
+
+    def update_image(self) -> None:
+        """Take a round of PDHG steps."""
+        r = self._r
+        decay, fixed = (r.decay, r.penalty()) if r else (self._decay, 0.0)
+        for cost in self._u.run(decay, min(ROUND, self._left) if r else self._left):
+            self._record(cost + fixed, self.image)
+
+    def update_ratio(self) -> None:
+        """Take a round of projected gradient steps."""
+        assert self._r
+        fixed = self._u.penalty()
+        for cost in self._r.run(self.image, min(ROUND, self._left)):
+            self._record(cost + fixed, self.image)
+        self.ratio, self._left = self._r.ratio, self._left - ROUND
 
 
 class ImageUpdate:
-    """SigPy's PDHG on the stacked operator (A, P grad). Its duals carry over between calls."""
+    """SigPy's PDHG on the stacked operator (A, P grad). Its duals carry over between calls.
 
-    def __init__(self, model: BinnedModel, penalty: ImagePenalty, start: np.ndarray) -> None:
+    The penalty is ``beta * dTV(u)``, or ``beta / 2 * |grad u|^2`` if ``slope`` has no guide, plus
+    ``pull / 2 * |u - start|^2``.
+    """
+
+    def __init__(
+        self, model: BinnedModel, slope: ProjectedGradient, beta: float, pull: float, start: Any
+    ) -> None:
         xp = model.xp
-        self._model, self._penalty, self._split = model, penalty, len(model.data)
+        self._model, self._slope, self._split = model, slope, len(model.data)
+        self._beta, self._pull, self._quadratic = float(beta), float(pull), slope.xi is None
         self._anchor = xp.array(start, np.complex64, order="C")
         self.image = self._anchor.copy()
         self._dual = xp.zeros(self._split + 3 * start.size, np.complex64)
@@ -42,7 +70,7 @@ class ImageUpdate:
 
     def run(self, decay: Decay | None, count: int) -> Iterator[float]:
         """Take ``count`` steps, and yield the cost at which each began."""
-        model, slope, xp = self._model, self._penalty.slope, self._model.xp
+        model, slope, xp = self._model, self._slope, self._model.xp
         mapped = None
 
         def stacked(ahead: Any) -> Any:
@@ -69,24 +97,24 @@ class ImageUpdate:
 
     def penalty(self) -> float:
         """Return the image's share of the cost."""
-        return self._roughness(self._penalty.slope(self.image)) + self._strayed()
+        return self._roughness(self._slope(self.image)) + self._strayed()
 
     def _roughness(self, field: Any) -> float:
-        if self._penalty.quadratic:
-            return self._penalty.beta * _half_square(field)
-        return self._penalty.beta * float(abs(field).sum(dtype=np.float64))
+        if self._quadratic:
+            return self._beta * _half_square(field)
+        return self._beta * float(abs(field).sum(dtype=np.float64))
 
     def _strayed(self) -> float:
-        return self._penalty.pull * _half_square(self.image - self._anchor)
+        return self._pull * _half_square(self.image - self._anchor)
 
     def _dual_prox(self, step: float, dual: Any) -> Any:
-        xp, beta = self._model.xp, self._penalty.beta
+        xp, beta = self._model.xp, self._beta
         samples, field = dual[: self._split], dual[self._split :]
-        shrink = 1 + step / beta if self._penalty.quadratic else xp.maximum(abs(field) / beta, 1)
+        shrink = 1 + step / beta if self._quadratic else xp.maximum(abs(field) / beta, 1)
         return xp.concatenate([(samples - step * self._model.data) / (1 + step), field / shrink])
 
     def _primal_prox(self, step: float, image: Any) -> Any:
-        pull = step * self._penalty.pull
+        pull = step * self._pull
         return (image + pull * self._anchor) / (1 + pull)
 
 
@@ -97,7 +125,8 @@ class RatioUpdate:
         self, model: BinnedModel, slope: ProjectedGradient, beta: float,
         start: np.ndarray, spacing_ms: float,
     ) -> None:  # fmt: skip
-        self._model, self._slope, self._beta, self._spacing_ms = model, slope, beta, spacing_ms
+        self._model, self._slope = model, slope
+        self._beta, self._spacing_ms = float(beta), float(spacing_ms)
         self.ratio = model.xp.array(start, np.float32, order="C")
 
     @property
@@ -106,7 +135,7 @@ class RatioUpdate:
         return power_law(self.ratio, self._spacing_ms)
 
     def run(self, image: Any, count: int) -> Iterator[float]:
-        """Take ``count`` steps, and yield the cost after each.
+        """Take ``count`` steps of equation 17, and yield the cost after each.
 
         The paper's step suits images as bright as its own, and curvature grows with |u|^2. A step
         that raises the cost is therefore undone, and the rest of the round takes half the length.

@@ -1,0 +1,148 @@
+"""From a cost function to the operators, proxes and stopping rule of the chosen solver."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from na_pipeline.progress import Progress, Status
+from na_pipeline.recon.operators.backend import choose_backend
+from na_pipeline.recon.operators.decay import KnownDecay, known_basis
+from na_pipeline.recon.operators.encoding import Encoding, problem_encoding
+from na_pipeline.recon.operators.priors import ProjectedGradient
+from na_pipeline.recon.problem import Problem
+from na_pipeline.recon.solvers.primal_dual import PrimalDual, Unknown
+from na_pipeline.recon.solvers.quadratic import MAX_STEPS, solve_quadratic
+from na_pipeline.recon.solvers.steps import DualStep, image_steps, ratio_steps, voxel_jacobians
+from na_pipeline.recon.solvers.stopping import FixedCount, Settled
+from na_pipeline.recon.weights import typical_value
+from na_pipeline.settings import ReconSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """``|A u - d|^2 / 2 + beta_u R(u) + pull / 2 |u - u0|^2 + beta_r / 2 |P grad r|^2``.
+
+    R is dTV along ``xi``, or without it ``|grad u|^2 / 2``, and u0 is the start. The data are one
+    ``echo`` without decay, or else all echoes; ``decay`` is theirs if it is known.
+    """
+
+    method: str
+    beta_u: float
+    xi: np.ndarray | None = None
+    echo: int | None = None
+    beta_r: float = 0.0
+    pull: float = 0.0
+    decay: KnownDecay | None = None
+
+
+class Solution(NamedTuple):
+    """Host arrays, the cost at each iteration, and the operator that they fit."""
+
+    image: np.ndarray
+    ratio: np.ndarray | None
+    costs: list[float]
+    converged: bool
+    encoding: Encoding
+
+
+class Solve:
+    """One minimisation, by the solver and on the device that the settings name.
+
+    Parameters
+    ----------
+    problem, cost
+        The data, and the function to minimise.
+    settings, progress
+        The solver, its device and its limits; a callback for each iteration.
+    """
+
+    def __init__(
+        self, problem: Problem, cost: Cost, settings: ReconSettings, progress: Progress
+    ) -> None:
+        self._problem, self._cost, self._settings, self._progress = (
+            problem,
+            cost,
+            settings,
+            progress,
+        )
+        self._backend = backend = choose_backend(settings)
+        echoes = problem.echoes if cost.echo is None else [problem.echoes[cost.echo]]
+        if cost.decay is None:
+            self._encoding = problem_encoding(problem, echoes, backend, decays=cost.echo is None)
+        else:
+            basis = known_basis([echo.times_ms for echo in echoes], cost.decay)
+            self._encoding = Encoding(echoes, basis, backend)
+
+    def image(self, start: np.ndarray, prior: np.ndarray | None = None) -> Solution:
+        """Minimise over the image alone. ``prior`` names the tissues whose means must settle."""
+        encoding, cost = self._encoding, self._cost
+        if cost.xi is None and self._settings.solver == "fast":
+            data, tolerance = encoding.arrange([encoding.echoes[0].data]), self._settings.tolerance
+            report = partial(self._report, MAX_STEPS)
+            image, *rest = solve_quadratic(encoding, data, cost.beta_u, tolerance / 2, report)
+            return Solution(self._backend.to_host(image), None, *rest, encoding)
+        estimate, stopping = self.begin(start, None, prior)
+        while not stopping.fulfilled():
+            estimate.update_image()
+        return self.end(estimate, stopping)
+
+    def begin(self, u: np.ndarray, r: np.ndarray | None, prior: Any) -> tuple[Any, Any]:
+        """Return the solver at its start, and its stopping criterion."""
+        return self._fast(u, r, prior) if self._settings.solver == "fast" else self._literal(u, r)
+
+    def end(self, estimate: Any, stopping: Any) -> Solution:
+        """Return what the pair of ``begin`` has come to."""
+        to_host = self._backend.to_host
+        image, ratio = (a if a is None else to_host(a) for a in (estimate.image, estimate.ratio))
+        return Solution(image, ratio, stopping.costs, stopping.converged, self._encoding)
+
+    def _fast(self, u: np.ndarray, r: np.ndarray | None, prior: Any) -> tuple[Any, Settled]:
+        encoding, cost, backend, xp = self._encoding, self._cost, self._backend, self._backend.xp
+        typical, xi = typical_value(u), xp.asarray(cost.xi)
+        start = xp.ascontiguousarray(xp.asarray(u, np.complex64))
+        dtv = partial(backend.directional_tv, xi, cost.beta_u, start, cost.pull)
+        steps = image_steps(cost.beta_u, typical, None if r is None else max(u.shape))
+        ratio, jacobians = None, np.ones((1, len(encoding.echoes), 1))
+        if r is not None:
+            spacing_ms, field_hz = self._problem.spacing_ms, self._problem.off_resonance_hz
+            longest = max(echo.times_ms[-1] for echo in encoding.echoes) / spacing_ms
+            smoothness = partial(backend.guided_smoothness, xi, cost.beta_r)
+            by_ratio = ratio_steps(steps.tau, typical, longest)
+            ratio = Unknown(xp.array(r, np.float32, order="C"), smoothness, by_ratio)
+            jacobians = voxel_jacobians(encoding, spacing_ms, by_ratio, field_hz)
+        dual_prox = DualStep(encoding, steps.tau, jacobians)
+        solver = PrimalDual(encoding, dual_prox, Unknown(start, dtv, steps), ratio)
+        report = partial(self._report, self._settings.max_iterations)
+        # Only without the anchor does a sinking cost mean that u and r still trade contrast.
+        may_sink = r is None or cost.pull > 0
+        return solver, Settled(solver, u, prior, self._settings, report, may_sink=may_sink)
+
+    def _literal(self, u: np.ndarray, r: np.ndarray | None) -> tuple[Any, FixedCount]:
+        # SigPy takes seconds to import.
+        from na_pipeline.recon.solvers.literal import duration, model, updates
+
+        problem, cost, settings, xp = self._problem, self._cost, self._settings, self._backend.xp
+        count, unknowns = settings.max_iterations, 1 if r is None else 2
+        if not cost.echo:
+            duration.warn_if_slow(
+                xp, problem, settings, cost.method, count // (2 if cost.decay else 1)
+            )
+        field_hz = None if cost.decay else problem.off_resonance_hz
+        binned = model.BinnedModel(xp, self._encoding.echoes, field_hz, decays=cost.echo is None)
+        slope = ProjectedGradient(xp, None if cost.xi is None else xp.asarray(cost.xi, np.float32))
+        image, ratio = updates.ImageUpdate(binned, slope, cost.beta_u, cost.pull, u), None
+        if r is not None:
+            ratio = updates.RatioUpdate(binned, slope, cost.beta_r, r, problem.spacing_ms)
+        limit, last = unknowns * count, unknowns * updates.ROUND
+        report = partial(self._report, limit)
+        stopping = FixedCount(image.image, limit, last, settings.tolerance, report)
+        decay = model.mixture(xp, cost.decay) if cost.decay else None
+        return updates.Rounds(image, ratio, decay, count, stopping.record), stopping
+
+    def _report(self, limit: int, iteration: int, value: float, done: bool) -> None:
+        cost = self._cost
+        part = "" if cost.echo is None else f", echo {cost.echo + 1}"
+        task = cost.method + (", known decay" if cost.decay else part)
+        self._progress(Status(task, iteration, limit, value, done))

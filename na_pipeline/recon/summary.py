@@ -1,0 +1,69 @@
+"""From solutions to a Reconstruction: the residual image, the details and the checks."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from na_pipeline.findings import Finding
+from na_pipeline.recon.operators.density import inverse_curvature
+from na_pipeline.recon.results import Reconstruction
+from na_pipeline.recon.solvers.solve import Solution
+from na_pipeline.settings import ReconSettings
+
+# AGRdm's cost over the sum of AGR's, which is near 1 or less where the echoes show one object.
+MAX_COST_OVER_AGR = 1.5
+RESIDUAL_K = 14.0  # cycles/FOV; the penalties act from about here on, and beyond it noise rules
+
+
+def summarise(
+    method: str, solutions: Iterable[Solution], settings: ReconSettings, **details: Any
+) -> Reconstruction:
+    """Gather a method's solutions, one at a time, as each holds a large operator."""
+    images: list[np.ndarray] = []
+    costs, converged, fast = [], True, settings.solver == "fast"
+    for solution in solutions:
+        if not images:
+            residual = _residual(solution)
+        images.append(solution.image)
+        costs.append(tuple(solution.costs))
+        converged &= solution.converged
+    details["Iterations"] = counts = [len(each) for each in costs]
+    details |= {"BasisImages": solution.encoding.basis.rank} if fast else {}
+    details["Device"] = solution.encoding.backend.name
+    unsettled = Finding(
+        "not-settled", method=method, iterations=max(counts), solver=settings.solver
+    )
+    found = np.stack(images), tuple(costs), converged, residual, solution.ratio
+    warnings = () if converged else (unsettled,)
+    return Reconstruction(method, *found, details=details, warnings=warnings)
+
+
+def held_against(agr: Reconstruction, joint: Reconstruction) -> Reconstruction:
+    """Warn if one decaying image explains the echoes far worse than an image for each."""
+    excess = float(joint.costs[0][-1] / sum(costs[-1] for costs in agr.costs))
+    disagree = bool(joint.converged and excess > MAX_COST_OVER_AGR)
+    details = {"CostOverAgr": round(excess, 2), "EchoesDisagree": disagree}
+    warnings = (Finding("echoes-disagree", excess=excess),) if disagree else ()
+    return replace(joint, details=joint.details | details, warnings=joint.warnings + warnings)
+
+
+def _residual(solution: Solution) -> np.ndarray:
+    """Return the change of the image, blurred, that would explain what the model leaves."""
+    encoding = solution.encoding
+    backend, xp = encoding.backend, encoding.backend.xp
+    ratio = None if solution.ratio is None else xp.asarray(solution.ratio)
+    windows = []
+    for echo in encoding.echoes:
+        radius = np.linalg.norm(echo.trajectory, axis=-1)
+        window = np.exp(-((radius / RESIDUAL_K) ** 2))
+        windows.append(window * inverse_curvature(echo))
+    weights = encoding.arrange(windows)
+    left = encoding.arrange([echo.data for echo in encoding.echoes])
+    left -= encoding.forward(xp.asarray(solution.image), ratio)
+    change = np.array(backend.to_host(encoding.adjoint(left * weights, ratio)).real)
+    if solution.ratio is None:
+        return change / np.float32(len(windows))
+    times = [echo.echo_time_ms for echo in encoding.echoes]
+    return change / sum(solution.ratio ** (2 * t / (times[1] - times[0])) for t in times)
