@@ -22,6 +22,7 @@ from na_pipeline.anatomy.regions import Regions, regions_on_grid
 from na_pipeline.anatomy.segmenter import segment
 from na_pipeline.quantify.partial_volume import correct_spectra
 from na_pipeline.recon.spectra import Spectra, echo_spectra
+from na_pipeline.report.wording import sentences
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.phantom import bundled_phantom
 from na_pipeline.simulate.protocol import PROTOCOLS, Protocol
@@ -87,7 +88,7 @@ def compare(trial: Trial, reference: str) -> Iterator[dict]:
         result = correct_spectra(spectra, own, calibrated_on(reference))
         seconds = time.process_time() - started
         if not result.regions:
-            print(f"{labels}: not corrected, as {result.details['Reason']}")
+            print(f"{labels}:", *sentences(result.warnings))
         for name, estimate in (result.regions | result.ratios).items():
             truth = white if any(word in name.lower() for word in _WHITE_WORDS) else grey
             truth = grey / white if name in result.ratios else truth

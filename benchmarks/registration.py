@@ -11,13 +11,14 @@ import time
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
 from na_pipeline.acquisition import Geometry
 from na_pipeline.anatomy.head import find_head
 from na_pipeline.anatomy.orientation import align
 from na_pipeline.anatomy.registration import placed
-from na_pipeline.anatomy.resampling import moved, transform_points
+from na_pipeline.anatomy.resampling import moved
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
@@ -27,7 +28,7 @@ def register(t1w: Volume, sodium: Volume, *, geometry: bool) -> tuple[np.ndarray
     """Return the matrix from T1w points to sodium voxels, and what to print about it."""
     shape = np.array(sodium.data.shape)
     header = Geometry(
-        sodium.affine[:3, :3] / sodium.spacing_mm, transform_points(sodium.affine, shape // 2)
+        sodium.affine[:3, :3] / sodium.spacing_mm, apply_affine(sodium.affine, shape // 2)
     )
     started = time.process_time()
     result = align(sodium.data, shape * sodium.spacing_mm, header if geometry else None, t1w)
@@ -50,7 +51,7 @@ def main() -> None:
     t1w, sodium = load_t1w(args.t1w).volume, load_volume(args.sodium)
     head = find_head(t1w)
     inside = head.cranium(margin_mm=-12)
-    points = transform_points(inside.affine, np.argwhere(inside.data))
+    points = apply_affine(inside.affine, np.argwhere(inside.data))
     if args.truth:
         pose = np.array(json.loads(args.truth.read_text())["t1w_to_scanner"])
         expected = np.linalg.inv(sodium.affine) @ pose
@@ -69,7 +70,7 @@ def main() -> None:
             found = found @ offset
         else:
             found, facts = register(t1w, moved(sodium, offset), geometry=True)
-        apart = transform_points(found - expected, points) * sodium.spacing_mm
+        apart = apply_affine(found - expected, points) * sodium.spacing_mm
         errors.append(np.linalg.norm(apart, axis=1).mean())
         times.append(facts["cpu_s"])
         flagged += bool(facts["flagged"])

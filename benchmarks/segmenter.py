@@ -18,6 +18,7 @@ from scipy import ndimage
 from na_pipeline.anatomy.segmenter import add_eyes, segment
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.io.images import load_volume
+from na_pipeline.report.wording import sentences
 from na_pipeline.volume import Volume
 
 FREESURFER = {
@@ -62,7 +63,7 @@ def main() -> None:
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(f"{wall:.1f} s wall, {cpu:.1f} s CPU, {peak_gb:.2f} GB peak")
-    print(result.details, *result.warnings, sep="\n")
+    print(result.details, *sentences(result.warnings + result.eye_warnings), sep="\n")
 
     truth = load_volume(args.labels)
     mapping = np.linalg.inv(result.labels.affine) @ truth.affine

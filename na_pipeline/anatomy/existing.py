@@ -103,6 +103,7 @@ def load_labels(files: LabelFiles, t1w: Volume) -> tuple[Volume, dict]:
     agreement = _agreement(labels, reference, t1w, transform)
     motion_mm = 0.0
     if files.reference and agreement < SAME_IMAGE:
+        # SimpleITK is slow to import, and planning needs none of it.
         from na_pipeline.anatomy.registration import register_same_contrast
 
         found = register_same_contrast(reference, t1w)

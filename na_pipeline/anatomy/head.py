@@ -3,9 +3,10 @@
 from functools import cached_property
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from na_pipeline.anatomy.resampling import rebinned, transform_points
+from na_pipeline.anatomy.resampling import rebinned
 from na_pipeline.anatomy.t1w import largest_part
 from na_pipeline.volume import Volume
 
@@ -23,7 +24,7 @@ class Head:
 
     @cached_property
     def _points(self) -> np.ndarray:
-        return transform_points(self.mask.affine, np.argwhere(self.mask.data))
+        return apply_affine(self.mask.affine, np.argwhere(self.mask.data))
 
     def _within(self, height_mm: float, up: np.ndarray) -> np.ndarray:
         heights = self._points @ up

@@ -5,18 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from na_pipeline.anatomy.head import find_head
 from na_pipeline.anatomy.registration import Fit, Level, Stage, placed, smoothed, tilts
-from na_pipeline.anatomy.resampling import (
-    bounding_box,
-    cropped,
-    moved,
-    rebinned,
-    resample,
-    transform_points,
-)
+from na_pipeline.anatomy.resampling import bounding_box, cropped, moved, rebinned, resample
 from na_pipeline.volume import Volume
 
 _COARSE = Level(samples=3500, bins=12, first_step_mm=6.0, last_step_mm=0.7, iterations=35)
@@ -32,11 +26,9 @@ _SHADING_MM = 18.0  # wider than the ventricles, narrower than the loops of an a
 
 
 @dataclass(frozen=True, eq=False)
-class Match:
+class Match(Fit):
     """A pose from T1w to sodium points, with its mutual information and its quality."""
 
-    pose: np.ndarray
-    information: float
     quality: float
 
 
@@ -74,7 +66,7 @@ class Matcher:
         probes = self.centre + 60 * np.vstack([np.eye(3), -np.eye(3)])
         poses: list[np.ndarray] = []
         for fit in self._refine(self._coarse, starts):
-            apart = (transform_points(fit.pose - pose, probes) for pose in poses)
+            apart = (apply_affine(fit.pose - pose, probes) for pose in poses)
             if all(np.abs(offsets).max() > _SAME_POSE_MM for offsets in apart):
                 poses.append(fit.pose)
         return poses
@@ -129,7 +121,7 @@ class Matcher:
         """
         points, classes = self._classes
         detail = self._sodium_detail
-        indices = transform_points(np.linalg.inv(detail.affine) @ fit.pose, points)
+        indices = apply_affine(np.linalg.inv(detail.affine) @ fit.pose, points)
         values = ndimage.map_coordinates(detail.data, indices.T, float, order=1, cval=np.nan)
         seen = np.isfinite(values)
         if seen.sum() < max(0.3 * seen.size, 100) or not np.ptp(values[seen]):
@@ -208,6 +200,4 @@ def _class_detail(t1w: Volume, mask: Volume) -> tuple[np.ndarray, np.ndarray]:
     for peak in np.eye(_CLASSES)[1:]:  # the classes sum to one, so the first adds nothing
         share = rebinned(Volume(np.interp(t1w.data, levels, peak), t1w.affine), 4.0)
         columns.append(_detail(share).data[inside])
-    return transform_points(small.affine, np.argwhere(inside)), np.column_stack(columns).astype(
-        float
-    )
+    return apply_affine(small.affine, np.argwhere(inside)), np.stack(columns, 1, dtype=float)

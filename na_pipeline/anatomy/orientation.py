@@ -10,11 +10,12 @@ from itertools import permutations
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
 from na_pipeline.acquisition import Geometry
 from na_pipeline.anatomy.matching import Match, Matcher
-from na_pipeline.anatomy.resampling import average_onto, moved, transform_points
+from na_pipeline.anatomy.resampling import average_onto, moved
 from na_pipeline.errors import InputError
 from na_pipeline.findings import Finding
 from na_pipeline.volume import Volume
@@ -132,7 +133,7 @@ def align(
     blur = 2 * float(prior.spacing_mm.max()) / _HEAD_RADIUS_MM
     wrong_size = not -MAX_SIZE_ERROR <= size_error <= max(MAX_SIZE_ERROR, blur)
     failed = match.quality < MIN_QUALITY or wrong_size
-    shift = transform_points(t1w_to_sodium, matcher.centre) - matcher.centre
+    shift = apply_affine(t1w_to_sodium, matcher.centre) - matcher.centre
     details = {
         "Quality": round(match.quality, 3),
         "MutualInformation": round(match.information, 3),

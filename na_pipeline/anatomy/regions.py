@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage, sparse
 
 from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_BRAIN, NOT_TISSUE, label_name
@@ -16,7 +17,6 @@ from na_pipeline.anatomy.resampling import (
     moved,
     resample,
     subdivided,
-    transform_points,
 )
 from na_pipeline.anatomy.segmenter.eyes import draw_eye
 from na_pipeline.anatomy.vitreous import find_vitreous
@@ -147,7 +147,7 @@ class PartialVolumes:
         """Sample the labels at several points in each voxel that they can reach."""
         shape, affine = self._grid.data.shape, self._grid.affine
         size = (len(self.numbers), self._grid.data.size)
-        reach = transform_points(np.linalg.inv(affine) @ rows.affine, corners(rows.data.shape))
+        reach = apply_affine(np.linalg.inv(affine) @ rows.affine, corners(rows.data.shape))
         start = np.maximum(np.round(reach.min(axis=0)), 0).astype(int)
         stop = np.minimum(np.round(reach.max(axis=0)) + 1, shape).astype(int)
         if (stop <= start).any():
@@ -251,9 +251,7 @@ def _select(labels: Volume, numbers: tuple[int, ...]) -> Volume:
     mask = Volume(np.logical_or.reduce([labels.data == n for n in numbers]), labels.affine)
     mask = cropped(mask, bounding_box(mask.data) if mask.data.any() else (slice(0, 1),) * 3)
     rim = int(_EYE_SURROUND_MM / labels.spacing_mm.min()) + 2
-    affine = mask.affine.copy()
-    affine[:3, 3] = transform_points(affine, np.full(3, -rim))
-    return Volume(np.pad(mask.data, rim), affine)
+    return Volume(np.pad(mask.data, rim), mask.affine @ from_matvec(np.eye(3), [-rim] * 3))
 
 
 def _depth_mm(mask: Volume) -> np.ndarray:
@@ -282,7 +280,7 @@ def _find_eyes(mask: Volume, t1w: Volume) -> tuple[Eye, ...]:
     filled = ndimage.binary_fill_holes(ndimage.binary_closing(mask.data))
     parts, count = ndimage.label(filled)
     centres = ndimage.center_of_mass(filled, parts, range(1, count + 1))
-    rightward = [transform_points(mask.affine, np.array(centre))[0] for centre in centres]
+    rightward = [apply_affine(mask.affine, np.array(centre))[0] for centre in centres]
     blank = t1w.data <= 0
     eyes = []
     for index in np.argsort(rightward):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
+from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
@@ -46,12 +47,8 @@ class Stage:
     """Two images at one level of detail. The sample points are the same for every start."""
 
     def __init__(self, sampled: Volume, mask: Volume, other: Volume, level: Level) -> None:
-        inside = resample(
-            Volume(mask.data.astype(np.uint8), mask.affine),
-            sampled.data.shape,
-            sampled.affine,
-            nearest=True,
-        )
+        marks = Volume(mask.data.astype(np.uint8), mask.affine)
+        inside = resample(marks, sampled.data.shape, sampled.affine, nearest=True)
         self._sampled, self._mask = sampled, Volume(inside, sampled.affine)
         self._other, self._level = other, level
         self._share = min(level.samples / max(int(inside.sum()), 1), 1.0)
@@ -89,10 +86,7 @@ class Stage:
 
 def placed(turn: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Return the pose with this 3x3 part that takes the point ``source`` to ``target``."""
-    pose = np.eye(4)
-    pose[:3, :3] = turn
-    pose[:3, 3] = target - turn @ source
-    return pose
+    return from_matvec(np.asarray(turn, float), target - turn @ source)
 
 
 def tilts() -> np.ndarray:

@@ -8,13 +8,9 @@ from itertools import product
 
 import numpy as np
 import SimpleITK as sitk
+from nibabel.affines import apply_affine
 
 from na_pipeline.volume import Volume
-
-
-def transform_points(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Apply a 4x4 matrix to points shaped (..., 3)."""
-    return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
 def moved(volume: Volume, transform: np.ndarray) -> Volume:
@@ -30,7 +26,7 @@ def corners(shape: Sequence[int]) -> np.ndarray:
 def cropped(volume: Volume, box: Sequence[slice]) -> Volume:
     """Return the part of a volume inside a box of voxels."""
     affine = volume.affine.copy()
-    affine[:3, 3] = transform_points(affine, np.array([side.start for side in box]))
+    affine[:3, 3] = apply_affine(affine, np.array([side.start for side in box]))
     return Volume(volume.data[tuple(box)], affine)
 
 

@@ -1,14 +1,16 @@
 """Reading a T1w as people have it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from na_pipeline.anatomy.resampling import corners, transform_points
+from na_pipeline.anatomy.resampling import corners
 from na_pipeline.errors import InputError
 from na_pipeline.findings import Finding
 from na_pipeline.io.images import load_volume
@@ -70,30 +72,24 @@ def largest_part(mask: np.ndarray) -> np.ndarray:
 
 def _world(path: Path, volume: Volume) -> tuple[np.ndarray, list[Finding]]:
     header = nib.load(path).header
+    forms = [volume.affine]
     if isinstance(header, nib.Nifti1Header):
-        forms = [header.get_sform(coded=True)[0], _qform(header)]
-    else:
-        forms = [volume.affine]
+        forms = [header.get_sform(coded=True)[0]]
+        with suppress(ValueError, nib.spatialimages.HeaderDataError):  # a quaternion longer than 1
+            forms.append(header.get_qform(coded=True)[0])
     valid = [m for m in forms if m is not None and np.isfinite(m).all() and np.linalg.det(m)]
     if not valid:
         raise InputError(
             path, "has no valid sform or qform, so left cannot be told from right", _RECONVERT
         )
     affine, other = valid[0], valid[-1]
-    apart = transform_points(affine - other, corners(volume.data.shape))
+    apart = apply_affine(affine - other, corners(volume.data.shape))
     apart_mm = np.linalg.norm(apart, axis=1).max()
     if np.linalg.det(affine) * np.linalg.det(other) < 0:
         return affine, [Finding("t1w-forms-mirrored", name=path.name)]
     if apart_mm > _FORMS_AGREE_MM:
         return affine, [Finding("t1w-forms-differ", name=path.name, apart_mm=apart_mm)]
     return affine, []
-
-
-def _qform(header: nib.Nifti1Header) -> np.ndarray | None:
-    try:
-        return header.get_qform(coded=True)[0]
-    except (ValueError, nib.spatialimages.HeaderDataError):  # a quaternion longer than 1
-        return None
 
 
 def _background_noise(volume: Volume) -> np.ndarray | None:

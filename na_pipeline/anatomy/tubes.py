@@ -7,17 +7,12 @@ and kept if it has the size of a tube and a wall all around.
 from dataclasses import replace
 
 import numpy as np
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from na_pipeline.anatomy.cylinder import Cylinder
 from na_pipeline.anatomy.head import find_head
-from na_pipeline.anatomy.resampling import (
-    average_onto,
-    corners,
-    rebinned,
-    resample,
-    transform_points,
-)
+from na_pipeline.anatomy.resampling import average_onto, rebinned, resample, subdivided
 from na_pipeline.volume import Volume
 
 DIAMETER_MM = (10.0, 40.0)
@@ -95,7 +90,7 @@ class _Search:
         self.rest = rebinned(image, max(_SEARCH_SPACING_MM, image.spacing_mm.min()))
         self.head = head
         shape, affine = self.rest.data.shape, self.rest.affine
-        self.points = transform_points(affine, np.moveaxis(np.indices(shape), 0, -1))
+        self.points = apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1))
         # Signal from beyond the field of view piles up at its border in a reconstruction.
         self.clear = np.pad(np.ones(np.maximum(np.subtract(shape, 4), 0), bool), 2)
         smooth = self._smooth(3.0)
@@ -270,14 +265,14 @@ def _rays(image: Volume, tube: Cylinder, radii_mm: np.ndarray) -> np.ndarray:
 
 
 def _sample(image: Volume, points: np.ndarray) -> np.ndarray:
-    voxels = transform_points(np.linalg.inv(image.affine), points)
+    voxels = apply_affine(np.linalg.inv(image.affine), points)
     return ndimage.map_coordinates(image.data, np.moveaxis(voxels, -1, 0), np.float32, order=1)
 
 
 def _box(tube: Cylinder, margin_mm: float, grid: Volume) -> tuple[slice, ...]:
     """Return the voxels of a grid that a tube and a margin around it can reach."""
     ends = tube.centre_mm + np.outer(np.add(tube.ends_mm, (-margin_mm, margin_mm)), tube.axis)
-    ends = transform_points(np.linalg.inv(grid.affine), ends)
+    ends = apply_affine(np.linalg.inv(grid.affine), ends)
     reach = (tube.radius_mm + margin_mm) / grid.spacing_mm + 1
     limits = np.clip([ends.min(axis=0) - reach, ends.max(axis=0) + reach], 0, grid.data.shape)
     return tuple(map(slice, *limits.astype(int)))
@@ -287,11 +282,9 @@ def _labels(tubes: list[Cylinder], image: Volume) -> Volume:
     """Draw the tubes on a fine grid over the image's field of view."""
     step = LABEL_SPACING_MM / image.spacing_mm
     shape = np.floor(image.data.shape / step).astype(int)
-    to_image = np.diag([*step, 1.0])
-    to_image[:3, 3] = corners(image.data.shape)[0] + step / 2
-    affine, labels = image.affine @ to_image, np.zeros(shape, np.uint8)
+    affine, labels = subdivided(image.affine, 1 / step), np.zeros(shape, np.uint8)
     for label, tube in enumerate(tubes, 1):
         box = _box(tube, 0, Volume(labels, affine))
-        points = transform_points(affine, np.moveaxis(np.mgrid[box], 0, -1))
+        points = apply_affine(affine, np.moveaxis(np.mgrid[box], 0, -1))
         labels[box][tube.depth_mm(points) > 0] = label
     return Volume(labels, affine)

@@ -1,12 +1,12 @@
 """Finding the eyes in a sodium image: two bright balls, near where the brain says they must be."""
 
 import numpy as np
-from nibabel.affines import from_matvec
+from nibabel.affines import apply_affine, from_matvec
 from scipy import linalg, ndimage, optimize, signal, special
 from scipy.spatial.transform import Rotation
 
 from na_pipeline.anatomy.labels import NOT_TISSUE, WHOLE_CEREBELLUM, label_name
-from na_pipeline.anatomy.resampling import resample, transform_points
+from na_pipeline.anatomy.resampling import resample
 from na_pipeline.anatomy.segmenter.atlas import BRAIN_TISSUES, TISSUES, Atlas
 from na_pipeline.anatomy.segmenter.eyes import TYPICAL_RADIUS_MM, expected_centres
 from na_pipeline.findings import Unusable
@@ -68,13 +68,13 @@ def _part_of(label: int) -> int:
 
 def _frame(parts: Volume) -> tuple[np.ndarray, np.ndarray]:
     """Return the brain's place and size as a matrix, and its parts' centres in those terms."""
-    points = transform_points(parts.affine, np.argwhere(parts.data))
+    points = apply_affine(parts.affine, np.argwhere(parts.data))
     part = parts.data[parts.data > 0]
     if np.bincount(part, minlength=4)[1:].min() * parts.voxel_ml < 20:
         raise Unusable("orbits-unknown")
     frame = from_matvec(np.eye(3) * linalg.det(np.cov(points.T)) ** (1 / 6), points.mean(axis=0))
     centres = np.array([points[part == n].mean(axis=0) for n in (1, 2, 3)])
-    return frame, transform_points(np.linalg.inv(frame), centres)
+    return frame, apply_affine(np.linalg.inv(frame), centres)
 
 
 def _expected_centres(labels: Volume) -> np.ndarray:
@@ -91,7 +91,7 @@ def _expected_centres(labels: Volume) -> np.ndarray:
     parts = np.array([_part_of(int(n)) for n in numbers])[index]
     target, target_parts = _frame(Volume(parts, labels.affine @ np.diag([2, 2, 2, 1])))
     turn = from_matvec(Rotation.align_vectors(target_parts, source_parts)[0].as_matrix())
-    return transform_points(target @ turn @ np.linalg.inv(source), expected_centres(atlas))
+    return apply_affine(target @ turn @ np.linalg.inv(source), expected_centres(atlas))
 
 
 def _blurred_ball(distance_mm: np.ndarray, radius_mm: float, blur_mm: float) -> np.ndarray:
@@ -141,18 +141,18 @@ def _fit_eye(
     to_voxels, shape = np.linalg.inv(sodium.affine), np.array(sodium.data.shape)
 
     def room_mm(point: np.ndarray) -> float:
-        voxel = transform_points(to_voxels, point) + 0.5
+        voxel = apply_affine(to_voxels, point) + 0.5
         return (np.minimum(voxel, shape - voxel) * sodium.spacing_mm).min()
 
     if room_mm(expected) < TYPICAL_RADIUS_MM:
         absent = cut
     if room_mm(start) < TYPICAL_RADIUS_MM / 2:
         raise absent
-    middle, reach = transform_points(to_voxels, start), WINDOW_MM / sodium.spacing_mm
+    middle, reach = apply_affine(to_voxels, start), WINDOW_MM / sodium.spacing_mm
     low = np.maximum(np.floor(middle - reach), 0).astype(int)
     high = np.minimum(np.ceil(middle + reach) + 1, shape).astype(int)
     voxels = low + np.indices(high - low).reshape(3, -1).T
-    points = transform_points(sodium.affine, voxels) - start
+    points = apply_affine(sodium.affine, voxels) - start
     within = np.linalg.norm(points, axis=1) <= WINDOW_MM
     points, values = points[within], sodium.data[*voxels[within].T].astype(float)
     if len(values) < 30 or not values.max() > max(values.min(), 0):

@@ -104,7 +104,7 @@ def import_scan(
             with atomic_path(stage / t1w_path) as partial:
                 nib.save(image, partial)
         links = [f"bids::{(visit / 'anat' / path.name).as_posix()}" for path in paths]
-        named = {key: entities[key] for key in ("sub", "ses", "acq", "run") if key in entities}
+        named = place | {key: label for key, label in entities.items() if key in ("acq", "run")}
         if field_map:
             _check_no_field_map(bids_dir / visit / "fmap", named)
             write_field_map(stage / visit / "fmap", named, field_map, links)
@@ -141,7 +141,7 @@ def _write_scan(
         target = BidsFile(anat / name, own, suffix, extension)
         inherited = Sidecars(root).metadata(target)[0]
         # Null cancels what a sidecar further up says about the dataset's other scans.
-        sidecar = {key: None for key in _CANCELLED if key in inherited}
+        sidecar: dict[str, Any] = {key: None for key in _CANCELLED if key in inherited}
         sidecar |= {key: value for key, value in (keys | _CONVERSION).items() if value is not None}
         path = stage / target.path.relative_to(root)
         write_json(sidecar_path(path), sidecar)

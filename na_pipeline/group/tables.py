@@ -38,19 +38,21 @@ _TEXTS = {
     **PVC_COLUMNS,
 }
 Dictionary = dict[str, dict[str, Any]]
+Table = tuple[Dictionary, Iterable[Row]]
 
 
 def write_group_tables(output_dir: Path, cohort: Cohort, quality: list[Quality]) -> list[Path]:
     """Write all tables, and return their paths."""
-    units = {analysis.recipe["Units"] for analysis in cohort.analyses}
-    describe = _Describer(units.pop() if len(units) == 1 else None)
+    # Concentrations get units only where all scans have the same.
+    found = {analysis.recipe["Units"] for analysis in cohort.analyses}
+    units = found.pop() if len(found) == 1 else None
     tables = {
-        "summary": _summary(cohort, describe),
-        "stats": _long(cohort, "stats", STATS_COLUMNS, describe),
-        "ratios": _long(cohort, "ratios", RATIO_COLUMNS, describe),
-        "wide": _wide(cohort, describe),
-        "quality": _quality(quality, describe),
-        "missing": (describe.all((_ID, "scan_id", "reason")), [vars(a) for a in cohort.missing]),
+        "summary": _summary(cohort),
+        "stats": _long(cohort, "stats", STATS_COLUMNS, units),
+        "ratios": _long(cohort, "ratios", RATIO_COLUMNS, units),
+        "wide": _wide(cohort, units),
+        "quality": _quality(quality),
+        "missing": (_describe((_ID, "scan_id", "reason")), [vars(a) for a in cohort.missing]),
     }
     levels = {
         a.name: "; ".join(f"{k}: {cell(v)}" for k, v in a.recipe.items()) for a in cohort.analyses
@@ -67,32 +69,19 @@ def write_group_tables(output_dir: Path, cohort: Cohort, quality: list[Quality])
     return paths
 
 
-class _Describer:
-    """Describes columns. Concentrations get units only where all scans have the same."""
-
-    def __init__(self, units: str | None) -> None:
-        self._units = units
-
-    def all(self, columns: Iterable[str]) -> Dictionary:
-        return {c: describe_column(c, _TEXTS.get(c), self._units) for c in columns}
-
-    def measure(self, column: str, method: str, region: str | None) -> dict[str, Any]:
-        entry = self.all([column])[column]
-        entry["LongName"] = ", ".join(filter(None, (method, region, entry["LongName"])))
-        return entry
+def _describe(columns: Iterable[str], units: str | None = None) -> Dictionary:
+    return {column: describe_column(column, _TEXTS.get(column), units) for column in columns}
 
 
-def _long(
-    cohort: Cohort, table: str, usual: Iterable[str], describe: _Describer
-) -> tuple[Dictionary, Iterable[Row]]:
+def _long(cohort: Cohort, table: str, usual: Iterable[str], units: str | None) -> Table:
     """Stack one table of every scan. The scans' own columns keep their place behind the id."""
     firsts = (rows[0] for member in cohort.members if (rows := getattr(member, table)))
     columns = dict.fromkeys(column for row in firsts for column in row) or usual
     rows = (row | member.identity for member in cohort.members for row in getattr(member, table))
-    return describe.all((_ID, *columns, *_SCAN_COLUMNS)), rows
+    return _describe((_ID, *columns, *_SCAN_COLUMNS), units), rows
 
 
-def _summary(cohort: Cohort, describe: _Describer) -> tuple[Dictionary, Iterable[Row]]:
+def _summary(cohort: Cohort) -> Table:
     texts = SUMMARY_COLUMNS | {"quality": "The verdict in the scan's record: pass, check or fail"}
     own = {column: describe_column(column, text) for column, text in texts.items()}
     rows = (
@@ -100,7 +89,7 @@ def _summary(cohort: Cohort, describe: _Describer) -> tuple[Dictionary, Iterable
         for member in cohort.members
         for row in member.summary
     )
-    return describe.all([_ID]) | own | describe.all(_SCAN_COLUMNS), rows
+    return _describe([_ID]) | own | _describe(_SCAN_COLUMNS), rows
 
 
 def _measures(member: Member) -> Iterator[tuple[tuple[str, str, str | None], str]]:
@@ -111,13 +100,16 @@ def _measures(member: Member) -> Iterator[tuple[tuple[str, str, str | None], str
                 yield (column, row["method"], row.get("region")), text
 
 
-def _wide(cohort: Cohort, describe: _Describer) -> tuple[Dictionary, Iterable[Row]]:
+def _wide(cohort: Cohort, units: str | None) -> Table:
     members, participants = cohort.members, cohort.participants
     keys = dict.fromkeys(key for member in members for key, _ in _measures(member))
     names = {key: "_".join(filter(None, (key[1], key[2], key[0]))) for key in keys}
-    head = describe.all((_ID, *_SCAN_COLUMNS, "units", "parcellation"))
+    head = _describe((_ID, *_SCAN_COLUMNS, "units", "parcellation"))
     head["units"]["Description"] = "Units of the concentrations in this row"
-    measures = {name: describe.measure(*key) for key, name in names.items()}
+    measures = {}
+    for (column, method, region), name in names.items():
+        own = measures[name] = _describe([column], units)[column]
+        own["LongName"] = ", ".join(filter(None, (method, region, own["LongName"])))
 
     joined, taken = {}, {*head, *measures, *participants.columns}
     for column in participants.columns:
@@ -142,7 +134,7 @@ def _wide(cohort: Cohort, describe: _Describer) -> tuple[Dictionary, Iterable[Ro
     return head | measures, map(row, members)
 
 
-def _quality(quality: list[Quality], describe: _Describer) -> tuple[Dictionary, Iterable[Row]]:
+def _quality(quality: list[Quality]) -> Table:
     rows = [
         {
             **{name: cell(value) for name, value in scan.figures.items()},
@@ -156,6 +148,4 @@ def _quality(quality: list[Quality], describe: _Describer) -> tuple[Dictionary, 
     ]
     figures = dict.fromkeys(name for scan in quality for name in scan.figures)
     # Only calibrated scans have their concentrations here.
-    return describe.all((_ID, *_SCAN_COLUMNS, *_QUALITY_COLUMNS)) | _Describer("mmol/L").all(
-        figures
-    ), rows
+    return _describe((_ID, *_SCAN_COLUMNS, *_QUALITY_COLUMNS)) | _describe(figures, "mmol/L"), rows

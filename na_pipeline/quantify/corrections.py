@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from na_pipeline.anatomy.labels import EYES, NOT_BRAIN
+from na_pipeline.anatomy.labels import EYES, NOT_BRAIN, VENTRICLES
 from na_pipeline.anatomy.regions import PartialVolumes, Regions
 from na_pipeline.anatomy.resampling import average_onto, rebinned
 from na_pipeline.errors import InputError
@@ -25,7 +25,7 @@ MIN_GAIN = 0.2  # dividing by less would only show noise
 MIN_ARRAY_GAIN = 0.05  # the median lies near the loops, and the dim centre still has signal
 MAX_CLIPPED = 0.01  # of the head's volume
 
-FLUID_LABELS = (4, 5, 14, 15, 24, 43, 44, 72, EYES)
+FLUID_LABELS = (*VENTRICLES, 24, EYES)
 SULCAL_MM = 4.0  # FreeSurfer leaves the CSF around the brain unlabelled
 # Sodium in brain and in the rest of the head, over that in fluid. They only weight mixed voxels.
 BRAIN_LEVEL, HEAD_LEVEL = 1 / 3, 1 / 8

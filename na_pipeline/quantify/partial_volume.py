@@ -10,6 +10,7 @@ from na_pipeline.anatomy.regions import Regions
 from na_pipeline.findings import Finding, clause
 from na_pipeline.quantify.compartments import WET, Compartments, find_compartments
 from na_pipeline.quantify.decay_settings import DecaySettings
+from na_pipeline.quantify.reference import FLUIDS
 from na_pipeline.quantify.scale import Calibration
 from na_pipeline.quantify.statistics import PVC_ENDINGS, RATIOS
 from na_pipeline.quantify.tissue_model import TissueModel, fluid_level
@@ -22,7 +23,6 @@ COARSE_ERROR = 0.08
 MAX_UNCERTAINTY = 0.25  # of the value
 MIN_BRAIN_ML = 100.0
 T2STAR_FACTORS = (0.3, 2.5)  # over the assumed T2*, beyond which the echoes are not of a brain
-_FLUIDS = ("ventricles", "vitreous")
 
 
 @dataclass(frozen=True)
@@ -148,13 +148,13 @@ class _Values:
             for name, (home, piece) in head.rows.items()
         }
         known = {f"tube-{n}": value for n, value in calibration.tube_concentrations.items()}
-        if (kind := calibration.details.get("Reference")) in _FLUIDS:
+        if (kind := calibration.details.get("Reference")) in FLUIDS:
             known = {kind: calibration.details["Concentration"]}
         self._known = {name: value for name, value in known.items() if name in head.parts}
         # T1 and the flip angle weight fluid and tubes otherwise than the tissue.
-        self._gains = dict.fromkeys((*_FLUIDS, *known), 1.0)
+        self._gains = dict.fromkeys((*FLUIDS, *known), 1.0)
         if gains := calibration.correction:
-            for name in _FLUIDS:
+            for name in FLUIDS:
                 mean = regions.regions[name].mean(gains.fluid_gain / gains.tissue_gain)
                 self._gains[name] = mean if np.isfinite(mean) else 1.0
             if calibration.tubes is not None and calibration.mask is not None:
@@ -182,7 +182,7 @@ class _Values:
                 name: (found[home] + above + departures * (share < 1)) / dry[home]
                 for name, (home, above, share) in self._rows.items()
             },
-            **{name: found[name] / self._gains[name] for name in _FLUIDS if name in found},
+            **{name: found[name] / self._gains[name] for name in FLUIDS if name in found},
         }
         table = {name: factor * signal + offset for name, signal in signals.items()}
         for name, row in RATIOS.items():

@@ -13,7 +13,7 @@ from na_pipeline.io.images import load_volume
 from na_pipeline.volume import Volume
 
 FLUID_MMOL_L = 145.0
-_FLUIDS = ("vitreous", "ventricles")
+FLUIDS = ("ventricles", "vitreous")
 _PLACEHOLDER = re.compile(r"\{(subject|session|scan)\}")
 _MAX_LABEL = 2**16 - 1
 _FLAG = "--reference-concentration"
@@ -85,7 +85,7 @@ def parse_reference(
         if words:
             raise UsageError(f"{_FLAG} has no use with --reference none. Leave one of them out.")
         return Reference("none", ())
-    if reference in _FLUIDS:
+    if reference in FLUIDS:
         values = tuple(map(_concentration, words)) or (FLUID_MMOL_L,)
         if len(values) > 1 or values[0] == 0:
             raise UsageError(

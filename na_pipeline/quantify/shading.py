@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from na_pipeline.anatomy.regions import Regions
-from na_pipeline.anatomy.resampling import transform_points
 from na_pipeline.findings import Finding, clause
 from na_pipeline.volume import Volume
 
@@ -60,7 +60,7 @@ def _trends(image: Volume, regions: Regions) -> tuple[float, float] | None:
     if used.sum() < _MIN_VOXELS:
         return None
     indices = np.column_stack(np.unravel_index(tissue.voxels[used], image.data.shape))
-    points = transform_points(image.affine, indices)
+    points = apply_affine(image.affine, indices)
     points -= points.mean(axis=0)
     # A filled ellipsoid reaches to the root of five standard deviations.
     points /= np.sqrt(5) * points.std(axis=0)

@@ -1,6 +1,8 @@
 """The tables of one scan: regional statistics and their ratios."""
 
+import tomllib
 from collections.abc import Mapping
+from importlib.resources import files
 
 import numpy as np
 import pandas as pd
@@ -8,40 +10,9 @@ import pandas as pd
 from na_pipeline.anatomy.regions import Region, Regions
 
 RATIOS = {"gm_wm": "wm", "gm_brainstem": "brainstem"}  # what cortical_gm is divided by
-_METHOD = "Reconstruction method"
-_PARCELLATION = "Source of the anatomical labels"
-STATS_COLUMNS = {
-    "method": _METHOD,
-    "region": "A named region, or a single label by its FreeSurfer name",
-    "mean": "Mean over the region; each voxel counts by the share that the region has of it",
-    "median": "Median over the region, with the same weights",
-    "sd": "Standard deviation over the region, with the same weights; not an error of the mean",
-    "units": "Units of mean, median and sd",
-    "volume_ml": "Volume of the region inside the sodium field of view, after any erosion",
-    "t2star_ms": "Median of the effective monoexponential T2*, with the same weights; AGRdm only",
-    "parcellation": _PARCELLATION,
-}
-RATIO_COLUMNS = {
-    "method": _METHOD,
-    "gm_wm": "Mean of cortical_gm over mean of wm",
-    "gm_brainstem": "Mean of cortical_gm over mean of the brainstem eroded by 4 mm",
-    "parcellation": _PARCELLATION,
-}
-# Partial-volume correction adds these after the columns above.
-PVC_ENDINGS = {
-    "_pvc": "{}, corrected for partial volume; in the last method's rows only",
-    "_pvc_se": "{}, corrected: its standard uncertainty from noise, labels and assumptions",
-    "_pvc_noise": "{}, corrected: the part of its standard uncertainty that is thermal noise",
-}
-PVC_COLUMNS = {
-    stem + ending: text.format(subject)
-    for stem, subject in (
-        ("mean", "Concentration of the region's tissue"),
-        ("gm_wm", "cortical_gm over wm"),
-        ("gm_brainstem", "cortical_gm over the whole brainstem"),
-    )
-    for ending, text in PVC_ENDINGS.items()
-}
+_COLUMNS = tomllib.loads((files("na_pipeline.quantify") / "columns.toml").read_text("utf-8"))
+STATS_COLUMNS, RATIO_COLUMNS, PVC_COLUMNS = (_COLUMNS[n] for n in ("stats", "ratios", "corrected"))
+PVC_ENDINGS = ("_pvc", "_pvc_se", "_pvc_noise")
 
 
 def regional_statistics(

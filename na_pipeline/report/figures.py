@@ -1,27 +1,21 @@
 """The figures of one scan, drawn from its derivatives."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from na_pipeline.anatomy.labels import (
-    CEREBRUM,
-    EYES,
-    NAMED_REGIONS,
-    NOT_BRAIN,
-    VENTRICLES,
-    WHOLE_CEREBELLUM,
-)
+from na_pipeline.anatomy import labels as numbers
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord, subject_records
 from na_pipeline.errors import UsageError
 from na_pipeline.io.files import atomic_path
 from na_pipeline.io.images import load_volume
-from na_pipeline.report.mosaic import PLANES, Cut, Scale, Tile, mosaic, world
+from na_pipeline.report.mosaic import PLANES, Cut, Scale, Tile, mosaic
 from na_pipeline.report.page import METHOD_COLOURS, plain_style
 from na_pipeline.volume import Volume
 
@@ -39,8 +33,8 @@ REGION_COLOURS = {
     "vitreous": "#00e0d0",
 }
 _COARSE_REGIONS = {
-    "cerebrum": (CEREBRUM, "#e69f00"),
-    "whole_cerebellum": (WHOLE_CEREBELLUM, "#3b5bdb"),
+    "cerebrum": (numbers.CEREBRUM, "#e69f00"),
+    "whole_cerebellum": (numbers.WHOLE_CEREBELLUM, "#3b5bdb"),
 }
 OUTLINE_COLOUR = "#ff3b5c"
 LABEL_OUTLINE_COLOUR = "#4dd9ff"
@@ -55,13 +49,8 @@ class ScanFigures:
 
     def __init__(self, record: ScanRecord) -> None:
         self._record = record
-        self._volumes: dict[str, Volume] = {}
+        self._load = cache(lambda product: load_volume(record.files.path(product)))
         self._sides_known = bool(record.content.get("SidesKnown", False))
-
-    def _load(self, product: str) -> Volume:
-        if product not in self._volumes:
-            self._volumes[product] = load_volume(self._record.files.path(product))
-        return self._volumes[product]
 
     def _has(self, product: str) -> bool:
         return product in self._record.products
@@ -74,7 +63,7 @@ class ScanFigures:
     def _brain(self) -> np.ndarray:
         """The labelled brain, or without labels whatever gives signal."""
         if self._has(naming.LABELS):
-            brain = ~np.isin(self._load(naming.LABELS).data, (0, *NOT_BRAIN))
+            brain = ~np.isin(self._load(naming.LABELS).data, numbers.NOT_BRAIN)
             if brain.any():
                 return brain
         return self._best.data >= 0.2 * _top(self._best)
@@ -84,7 +73,7 @@ class ScanFigures:
         return self._centre_of(self._brain)
 
     def _centre_of(self, mask: np.ndarray) -> np.ndarray:
-        return world(self._best, np.argwhere(mask).mean(axis=0))
+        return apply_affine(self._best.affine, np.argwhere(mask).mean(axis=0))
 
     @cached_property
     def _sodium_scale(self) -> Scale:
@@ -158,7 +147,7 @@ class ScanFigures:
                 # An image that gave only coarse labels has too little contrast to outline fluid.
                 if self._record.section("Parcellation").get("Coarse") and self._has(naming.LABELS):
                     labels = cut.sample(self._load(naming.LABELS), nearest=True)
-                    fluid = np.isin(labels, (*VENTRICLES, EYES)).astype(np.float32)
+                    fluid = np.isin(labels, (*numbers.VENTRICLES, numbers.EYES)).astype(np.float32)
                     row[-1].outline(ndimage.gaussian_filter(fluid, 1), 0.5, LABEL_OUTLINE_COLOUR)
         return mosaic(rows, sides_known=self._sides_known)
 
@@ -166,7 +155,9 @@ class ScanFigures:
     def painted(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """The labels and the colour of each region that the scan has."""
         present = np.unique(self._load(naming.LABELS).data)
-        named = {name: (NAMED_REGIONS[name], colour) for name, colour in REGION_COLOURS.items()}
+        named = {
+            name: (numbers.NAMED_REGIONS[name], colour) for name, colour in REGION_COLOURS.items()
+        }
         regions = _COARSE_REGIONS | named
         return {name: entry for name, entry in regions.items() if np.isin(entry[0], present).any()}
 
@@ -181,8 +172,8 @@ class ScanFigures:
         for cut in (low, axial, high, coronal, midline):
             grey = self._t1w_scale.paint(cut.sample(self._load(naming.PRIOR)))
             labels, pixels = cut.sample(self._load(naming.LABELS), nearest=True), grey.copy()
-            for numbers, colour in self.painted.values():
-                inside = np.isin(labels, numbers)
+            for members, colour in self.painted.values():
+                inside = np.isin(labels, members)
                 pixels[inside] = 0.45 * grey[inside] + 0.55 * 255 * np.array(to_rgb(colour))
             row.append(Tile(cut, pixels))
         return mosaic([row], sides_known=self._sides_known)
@@ -224,7 +215,9 @@ class ScanFigures:
         cuts = [
             Cut.through("axial", np.array([0.0, 0.0, z]), raw) for z in np.linspace(low, high, 12)
         ]
-        cuts += self._cuts(world(raw, np.array(np.unravel_index(inside.argmax(), inside.shape))))
+        cuts += self._cuts(
+            apply_affine(raw.affine, np.unravel_index(inside.argmax(), inside.shape))
+        )
         brain = Volume(self._brain.astype(np.float32), raw.affine)
         tiles = []
         for cut in cuts:

@@ -108,10 +108,7 @@ def by_column(measures: list[Measure], column: str, cells: list[str]) -> Figure:
         for index, (method, values) in enumerate(measure.values.items()):
             if groups is None:
                 _dots(
-                    axes,
-                    np.array([_typed_number(cell) for cell in cells]),
-                    values,
-                    METHOD_COLOURS[method],
+                    axes, np.array(list(map(_typed_number, cells))), values, METHOD_COLOURS[method]
                 )
             for place, inside in enumerate((groups or {}).values()):
                 x = place - 0.4 + (index + 0.5) * width

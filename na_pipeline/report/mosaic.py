@@ -13,6 +13,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from na_pipeline.volume import Volume
@@ -36,7 +37,7 @@ class Cut:
     @classmethod
     def through(cls, plane: str, point_mm: np.ndarray, grid: Volume) -> "Cut":
         """Return the slice through a point that frames a grid's field of view."""
-        centre = world(grid, (np.array(grid.data.shape) - 1) / 2)
+        centre = apply_affine(grid.affine, (np.array(grid.data.shape) - 1) / 2)
         normal = 3 - sum(_PLANES[plane][:2])
         centre[normal] = point_mm[normal]
         return cls(plane, centre, float(max(grid.spacing_mm * grid.data.shape)))
@@ -52,18 +53,13 @@ class Cut:
         rightward, upward, _ = _PLANES[self.plane]
         steps = (np.arange(TILE_PX) - (TILE_PX - 1) / 2) * self.side_mm / TILE_PX
         inverse = np.linalg.inv(volume.affine)
-        centre = inverse[:3, :3] @ self.centre_mm + inverse[:3, 3]
+        centre = apply_affine(inverse, self.centre_mm)
         voxels = (
             centre[:, None, None]
             + inverse[:3, rightward, None, None] * steps
             - inverse[:3, upward, None, None] * steps[:, None]
         )
         return ndimage.map_coordinates(volume.data, voxels, order=0 if nearest else 1, cval=outside)
-
-
-def world(volume: Volume, voxel: Sequence[float] | np.ndarray) -> np.ndarray:
-    """Return a voxel's position in RAS millimetres."""
-    return volume.affine[:3, :3] @ np.asarray(voxel) + volume.affine[:3, 3]
 
 
 @dataclass(frozen=True)

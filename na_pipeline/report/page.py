@@ -68,21 +68,13 @@ def plain_style() -> Iterator[None]:
         yield
 
 
-def embed(figure: Figure) -> str:
-    """Return a plot as a data URI."""
-    file = io.BytesIO()
-    figure.savefig(file, format="svg", dpi=150, metadata=dict.fromkeys(_SVG_METADATA))
-    return _data_uri("svg+xml", file)
-
-
-def embed_slices(figure: Figure) -> str:
-    """Return a mosaic as a data URI; as a JPEG, which is several times smaller than a PNG."""
-    file = io.BytesIO()
-    figure.savefig(file, format="jpeg", pil_kwargs={"quality": 92, "subsampling": 0})
-    return _data_uri("jpeg", file)
-
-
-def _data_uri(kind: str, file: io.BytesIO) -> str:
+def embed(figure: Figure, *, slices: bool = False) -> str:
+    """Return a data URI: a plot as SVG, and slices as JPEG, several times smaller than a PNG."""
+    file, kind = io.BytesIO(), "jpeg" if slices else "svg+xml"
+    if slices:
+        figure.savefig(file, format="jpeg", pil_kwargs={"quality": 92, "subsampling": 0})
+    else:
+        figure.savefig(file, format="svg", dpi=150, metadata=dict.fromkeys(_SVG_METADATA))
     return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
 
 

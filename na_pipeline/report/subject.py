@@ -10,7 +10,7 @@ from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
 from na_pipeline.quantify.statistics import RATIOS
 from na_pipeline.report import methods
 from na_pipeline.report.figures import ScanFigures
-from na_pipeline.report.page import embed, embed_slices, main_regions, plain_style, write_page
+from na_pipeline.report.page import embed, main_regions, plain_style, write_page
 from na_pipeline.report.tubes import tube_line
 
 _SLICES = ("registration", "maps", "regions", "calibration", "field_map", "residual")
@@ -35,14 +35,6 @@ class _ScanView:
     def main_regions(self) -> list[str]:
         return main_regions(bool(self.record.section("Parcellation").get("Coarse")))
 
-    @property
-    def paragraph(self) -> methods.Methods:
-        return methods.describe(self.record)
-
-    @property
-    def assumed(self) -> list[str]:
-        return methods.assumptions(self.record)
-
 
 def write_subject_report(output_dir: Path, subject: str) -> Path:
     """Write ``sub-<subject>.html`` for every scan of the subject that has a record.
@@ -59,6 +51,7 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
             output_dir / f"sub-{subject}.html",
             "subject.html",
             subject=subject,
+            methods=methods,
             scans=[_view(record) for record in subject_records(output_dir, subject)],
         )
 
@@ -72,7 +65,7 @@ def _view(record: ScanRecord) -> _ScanView:
     for name in (*_SLICES, "convergence"):
         try:
             if figure := getattr(figures, name)():
-                view.figures[name] = embed_slices(figure) if name in _SLICES else embed(figure)
+                view.figures[name] = embed(figure, slices=name in _SLICES)
         except InputError as error:
             view.problems.append(
                 f"{Path(error.source).name} is missing or damaged, so figures are left out. "

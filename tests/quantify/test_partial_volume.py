@@ -84,6 +84,7 @@ def test_true_labels_give_the_true_values(reference, echoes_ms):
     assert not {"frontal", "Left-Amygdala"} & set(result.regions)
 
 
+@pytest.mark.slow
 def test_sulcal_fluid_that_is_labelled_cortex_does_not_raise_it():
     def swollen(data):
         data[(data == 24) & ndimage.binary_dilation(np.isin(data, (3, 42)))] = 3
@@ -96,6 +97,7 @@ def test_sulcal_fluid_that_is_labelled_cortex_does_not_raise_it():
     )
 
 
+@pytest.mark.slow
 def test_a_change_in_one_hemisphere_is_found_there():
     head, scan = small_head(), spectra()
     left = true_regions().regions["Left-Cerebral-Cortex"].to_array(head.shape)
@@ -105,6 +107,7 @@ def test_a_change_in_one_hemisphere_is_found_there():
     assert found == pytest.approx([68, 65, 62], abs=1.5)
 
 
+@pytest.mark.slow
 def test_misplaced_eyes_do_not_change_the_scale():
     def moved_eyes(data):
         eyes = data == 259
@@ -116,6 +119,7 @@ def test_misplaced_eyes_do_not_change_the_scale():
     assert result.details["Factor"] == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_covers_what_the_model_gets_wrong():
     content = pools(fluid_ms=45)
     content[1] = (*content[1][:2], biexponential(2.6, 17))
@@ -128,6 +132,7 @@ def test_the_uncertainty_covers_what_the_model_gets_wrong():
         assert estimate.noise < estimate.uncertainty
 
 
+@pytest.mark.slow
 def test_the_noise_part_is_the_spread_of_repeated_scans():
     scans = (spectra(noise=4, seed=seed) for seed in range(1, 9))
     rows = [correct_spectra(scan, true_regions(), VITREOUS).regions for scan in scans]
@@ -137,6 +142,7 @@ def test_the_noise_part_is_the_spread_of_repeated_scans():
     assert len(names) > 15 and np.sqrt(np.mean(ratios)) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_without_a_fluid_reference_the_maps_scale_is_used():
     plain = correct_spectra(spectra(), true_regions(), UNSCALED)
     line = Calibration("mmol/L", 2.0, 3.0, details={"Reference": "phantom"})
@@ -189,6 +195,7 @@ def test_one_echo_takes_the_decay_that_is_given_and_allows_for_its_error():
     assert 0.02 * 35 < 35 - untold.value < 2 * untold.uncertainty
 
 
+@pytest.mark.slow
 def test_echoes_too_close_to_tell_the_decay_are_as_uncertain_as_one():
     close, apart = (
         correct_spectra(spectra(echoes_ms=(0.4, ms), noise=4), true_regions(), VITREOUS)
@@ -198,6 +205,7 @@ def test_echoes_too_close_to_tell_the_decay_are_as_uncertain_as_one():
     assert abs(wm.value - 35) < 2 * wm.uncertainty > 2 * apart.regions["wm"].uncertainty
 
 
+@pytest.mark.slow
 def test_two_echoes_tell_the_length_of_a_readout_that_is_not_known():
     scan = spectra()
     start_ms = scan.times_ms[:, :1]
@@ -266,6 +274,7 @@ def from_raw_data(protocol):
     return problem, correct_partial_volume(problem, regions, VITREOUS, threads=1)
 
 
+@pytest.mark.slow
 def test_raw_data_with_motion_and_off_resonance():
     problem, result = from_raw_data(replace(QUICK, echo_motion=2, off_resonance_hz=6))
     assert problem.details["MotionCorrected"] and problem.details["OffResonanceCorrected"]

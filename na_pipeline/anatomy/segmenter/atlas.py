@@ -6,7 +6,7 @@ from importlib.resources import files
 import numpy as np
 from scipy import ndimage
 
-BACKGROUND, SKULL, SOFT_TISSUE, EYES = 0, 165, 258, 259
+from na_pipeline.anatomy.labels import BACKGROUND, EYES, SKULL, SOFT_TISSUE, VENTRICLES
 
 # Labels that share one distribution of intensities.
 TISSUES = {
@@ -14,7 +14,7 @@ TISSUES = {
     "skull": (SKULL,),
     "soft": (SOFT_TISSUE, EYES),
     "csf": (24,),
-    "ventricles": (4, 43, 5, 44, 14, 15, 72),
+    "ventricles": VENTRICLES,
     "plexus": (31, 63, 30, 62),
     "cortex": (3, 42, 17, 53, 18, 54),
     "cerebellum": (8, 47),

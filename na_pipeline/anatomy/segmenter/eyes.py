@@ -10,7 +10,8 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import linalg, ndimage, optimize, signal
 
-from na_pipeline.anatomy.segmenter.atlas import BACKGROUND, EYES, SKULL, SOFT_TISSUE, TISSUES, Atlas
+from na_pipeline.anatomy.labels import EYES, NOT_BRAIN
+from na_pipeline.anatomy.segmenter.atlas import TISSUES, Atlas
 from na_pipeline.findings import Unusable
 from na_pipeline.volume import Volume
 
@@ -20,7 +21,7 @@ TYPICAL_RADIUS_MM = 11.5
 RADIUS_RANGE_MM = (7.5, 15.0)
 MIN_WALL = 0.6  # the share of directions in which the wall must lie on the fitted ellipsoid
 MAX_BLANK = 0.35  # the share of the globe that may be exactly zero
-OUTSIDE_BRAIN = (BACKGROUND, SKULL, SOFT_TISSUE, EYES, *TISSUES["csf"])
+OUTSIDE_BRAIN = (*NOT_BRAIN, EYES, *TISSUES["csf"])
 _N_RAYS = 400
 _GRID = np.indices((2 * HALF_WIDTH_MM + 1,) * 3) - HALF_WIDTH_MM
 

@@ -12,7 +12,8 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from na_pipeline.anatomy.segmenter.atlas import EYES, Atlas
+from na_pipeline.anatomy.labels import EYES
+from na_pipeline.anatomy.segmenter.atlas import Atlas
 from na_pipeline.anatomy.segmenter.eyes import OUTSIDE_BRAIN, Eye, draw_eye, find_eyes
 from na_pipeline.anatomy.segmenter.placement import Placement, place_atlas
 from na_pipeline.anatomy.segmenter.tissues import Tissues, label_tissues

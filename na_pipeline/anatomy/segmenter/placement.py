@@ -7,7 +7,9 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import linalg, ndimage
 from scipy.spatial.transform import Rotation
 
-from na_pipeline.anatomy.segmenter.atlas import SOFT_TISSUE, TISSUES, Atlas
+from na_pipeline.anatomy.labels import SOFT_TISSUE
+from na_pipeline.anatomy.segmenter.atlas import TISSUES, Atlas
+from na_pipeline.anatomy.t1w import largest_part
 from na_pipeline.volume import Volume
 
 STEP_MM = 3
@@ -93,9 +95,8 @@ def _flattened(t1w: Volume) -> Volume:
 
 def _outline(image: Volume) -> np.ndarray:
     """Return the points of the largest bright object."""
-    parts, _ = ndimage.label(ndimage.gaussian_filter(image.data, 4 / image.spacing_mm) > 0.4)
-    largest = np.bincount(parts.ravel(), minlength=2)[1:].argmax() + 1
-    return apply_affine(image.affine, np.argwhere(parts == largest))
+    bright = ndimage.gaussian_filter(image.data, 4 / image.spacing_mm) > 0.4
+    return apply_affine(image.affine, np.argwhere(largest_part(bright)))
 
 
 def _crown(points: np.ndarray, axes: np.ndarray) -> np.ndarray:

@@ -8,17 +8,8 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 
-from na_pipeline.anatomy.labels import CEREBRUM, WHOLE_CEREBELLUM
-from na_pipeline.anatomy.segmenter.atlas import (
-    BACKGROUND,
-    BRAIN_TISSUES,
-    INDEX,
-    SKULL,
-    SOFT_TISSUE,
-    TISSUES,
-    Atlas,
-    TissuePriors,
-)
+from na_pipeline.anatomy.labels import BACKGROUND, CEREBRUM, SKULL, SOFT_TISSUE, WHOLE_CEREBELLUM
+from na_pipeline.anatomy.segmenter.atlas import BRAIN_TISSUES, INDEX, TISSUES, Atlas, TissuePriors
 from na_pipeline.anatomy.segmenter.intensity import BiasField, Mixture, histograms, to_bins
 from na_pipeline.anatomy.segmenter.warp import Warp, in_chunks
 from na_pipeline.volume import Volume

@@ -1,42 +1,27 @@
 """Everything about a scan that headers and sidecars settle, before any sample is read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from na_pipeline.acquisition import Geometry
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.scans import plausibility
-from na_pipeline.io.scans.contents import Parameters, RawFile
+from na_pipeline.io.scans.contents import RawFile
 from na_pipeline.io.scans.echoes import EchoPlan, plan_echoes
 from na_pipeline.io.scans.limits import check_limit
 from na_pipeline.io.scans.sidecar import how_to_set
+from na_pipeline.io.scans.summary import Summary
 
 _ONE_SCAN = (
     "The echoes of one scan must agree in this; give other scans another run- or acq- label."
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The echoes of a scan in order of echo time, and what they share."""
-
-    echoes: tuple[EchoPlan, ...]
-    geometry: Geometry | None
-    parameters: Parameters
-    warnings: tuple[str, ...]
-
-    @property
-    def data_bytes(self) -> int:
-        """The size of all samples in memory, without the trajectories."""
-        return sum(8 * int(np.prod(echo.shape)) for echo in self.echoes)
-
-
-def plan_scan(files: Sequence[RawFile]) -> Plan:
-    """Read and check the headers of all files of one scan."""
+def plan_scan(files: Sequence[RawFile]) -> tuple[list[EchoPlan], Summary]:
+    """Read and check the headers of all files of one scan. The echoes come in order of time."""
     if not files:
         raise UsageError("No k-space file was given.")
     echoes: list[EchoPlan] = []
@@ -60,14 +45,36 @@ def plan_scan(files: Sequence[RawFile]) -> Plan:
         warnings.append(
             "The echoes differ in repetition time or flip angle, which biases their ratio."
         )
-    plan = Plan(
-        echoes=tuple(echoes),
-        geometry=next((e.contents.geometry for e in echoes if e.contents.geometry), None),
-        parameters=replace(first.parameters, directions=next(iter(directions), None)),
+    data_bytes = sum(8 * int(np.prod(echo.shape)) for echo in echoes)
+    check_limit(first.path, "GB of samples", data_bytes / 1e9)
+    averages, coils, readouts, samples = np.max([echo.shape for echo in echoes], axis=0).tolist()
+    return echoes, Summary(
+        echo_times_ms=tuple(echo.echo_time_ms for echo in echoes),
+        n_coils=coils,
+        n_averages=averages,
+        n_readouts=readouts,
+        n_samples=samples,
+        fov_mm=first.fov_mm,
+        matrix=max(map(_matrix, echoes)) or None,
+        has_geometry=any(echo.contents.geometry for echo in echoes),
+        data_bytes=data_bytes,
+        directions=next(iter(directions), None),
+        nucleus=first.parameters.nucleus,
         warnings=tuple(dict.fromkeys(warnings)),
+        repetition_time_ms=first.parameters.repetition_time_ms,
+        flip_angle_deg=first.parameters.flip_angle_deg,
     )
-    check_limit(first.path, "GB of samples", plan.data_bytes / 1e9)
-    return plan
+
+
+def _matrix(echo: EchoPlan) -> int:
+    file = echo.trajectory
+    if file is None:
+        return round(max(echo.parameters.matrix or (0,)))
+    try:
+        return echo.scale(file.glimpse)[1]
+    except InputError:
+        # A glimpse may miss the far end of a readout, so only the whole can condemn the file.
+        return echo.scale(file.load(echo.trajectory_samples))[1]
 
 
 def _check_pair(earlier: EchoPlan, later: EchoPlan) -> None:

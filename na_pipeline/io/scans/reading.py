@@ -1,4 +1,4 @@
-"""Reading the samples of a scan."""
+"""Reading a scan: its headers alone, or its samples too."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,6 +14,12 @@ from na_pipeline.io.scans.echoes import EchoPlan
 from na_pipeline.io.scans.image_series import are_images, read_images
 from na_pipeline.io.scans.plan import plan_scan
 from na_pipeline.io.scans.sidecar import how_to_set
+from na_pipeline.io.scans.summary import Summary, summarise_images
+
+
+def inspect_files(files: Sequence[RawFile]) -> Summary:
+    """Check the headers and sidecars of one scan. Images are small, and are checked in full."""
+    return summarise_images(read_images(files)) if are_images(files) else plan_scan(files)[1]
 
 
 def read_acquisition(files: Sequence[RawFile]) -> Acquisition | ImageSeries:
@@ -25,10 +31,10 @@ def read_acquisition(files: Sequence[RawFile]) -> Acquisition | ImageSeries:
 
 
 def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
-    plan = plan_scan(files)
+    plans, summary = plan_scan(files)
     echoes: list[Echo] = []
-    warnings = list(plan.warnings)
-    for echo_plan in plan.echoes:
+    warnings = list(summary.warnings)
+    for echo_plan in plans:
         with reading(echo_plan.path, "k-space"):
             echo = _read_echo(echo_plan, warnings)
         equal = [e for e in echoes if _are_equal(e.trajectory, echo.trajectory)]
@@ -50,11 +56,11 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
             )
     return Acquisition(
         echoes=tuple(echoes),
-        fov_mm=plan.echoes[0].fov_mm,
-        geometry=plan.geometry,
-        repetition_time_ms=plan.parameters.repetition_time_ms,
-        flip_angle_deg=plan.parameters.flip_angle_deg,
-        directions=plan.parameters.directions,
+        fov_mm=summary.fov_mm,
+        geometry=next(filter(None, (plan.contents.geometry for plan in plans)), None),
+        repetition_time_ms=summary.repetition_time_ms,
+        flip_angle_deg=summary.flip_angle_deg,
+        directions=summary.directions,
         warnings=tuple(dict.fromkeys(warnings)),
     )
 

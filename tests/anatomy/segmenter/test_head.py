@@ -41,6 +41,7 @@ def test_brain_and_surroundings_agree_with_samseg(plain):
     assert plain.warnings == plain.eye_warnings == () and not plain.details["Coarse"]
 
 
+@pytest.mark.slow
 def test_axis_order_and_threads_change_nothing(plain):
     t1w = colin()[0]
     swap = np.array([[0, 0, -1, t1w.data.shape[0] - 1], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
@@ -94,6 +95,7 @@ def large_ventricles(t1w, truth):
 @pytest.mark.parametrize(
     "guise", [oblique, anisotropic, strong_bias, long_neck, mp2rage, large_ventricles]
 )
+@pytest.mark.slow
 def test_t1w_as_people_have_them(guise, tmp_path):
     t1w, truth = guise(*colin())
     save_volume(tmp_path / "T1w.nii", t1w)
@@ -103,6 +105,7 @@ def test_t1w_as_people_have_them(guise, tmp_path):
     assert result.warnings == result.eye_warnings == ()
 
 
+@pytest.mark.slow
 def test_a_stripped_brain_gets_neither_eyes_nor_scalp():
     t1w, truth = colin()
     inside = ~np.isin(truth.data, (0, 165, 258, 259))
@@ -114,6 +117,7 @@ def test_a_stripped_brain_gets_neither_eyes_nor_scalp():
     assert codes(result.warnings + result.eye_warnings) == ["eyes-not-labelled"]
 
 
+@pytest.mark.slow
 def test_a_defaced_head_gets_no_eyes():
     t1w, truth = colin()
     data = t1w.data.copy()
@@ -132,6 +136,7 @@ def test_a_brain_that_is_cut_off_is_flagged():
 
 
 @pytest.mark.parametrize(("grey", "fluid"), [(0.97, 0.6), (1.05, 0.8)])
+@pytest.mark.slow
 def test_without_grey_white_contrast_only_large_structures_are_labelled(grey, fluid):
     t1w, truth = colin()
     values = np.select(
@@ -179,6 +184,7 @@ def test_what_is_no_upright_t1w_is_refused(name):
         segment(NO_T1W[name](*colin(3)), source="scan.nii", threads=1)
 
 
+@pytest.mark.slow
 def test_agreement_with_freesurfer_on_a_real_head(public_data):
     ecog = public_data / "heads" / "ecog"
     result = segment(load_t1w(ecog / "T1w.nii.gz").volume, threads=1)
@@ -192,6 +198,7 @@ def test_agreement_with_freesurfer_on_a_real_head(public_data):
     assert result.warnings == result.eye_warnings == ()
 
 
+@pytest.mark.slow
 def test_a_real_proton_image_of_low_contrast_gets_a_symmetric_brain(public_data):
     result = segment(load_t1w(public_data / "sodium_7t" / "gre_2.nii.gz").volume, threads=1)
     ml = np.bincount(result.labels.data.ravel()) * result.labels.voxel_ml
