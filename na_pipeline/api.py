@@ -1,24 +1,25 @@
 """Reconstruction without BIDS. ``docs/reference/api.md`` lists the public names."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from na_pipeline import recon
+from na_pipeline import steps
 from na_pipeline.acquisition import Acquisition, ImageSeries
-from na_pipeline.anatomy.orientation import Alignment, align, grid_without_t1w
+from na_pipeline.anatomy.orientation import Alignment
 from na_pipeline.anatomy.t1w import load_t1w
+from na_pipeline.bids.images import to_give
 from na_pipeline.bids.loose_files import loose_files
-from na_pipeline.errors import InputError, NaPipelineError, UsageError
+from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.scans import read_acquisition
 from na_pipeline.progress import Progress, silent
 from na_pipeline.recon.results import Reconstruction
 from na_pipeline.report.wording import sentences, word
-from na_pipeline.settings import ReconSettings
+from na_pipeline.settings import METHODS, ReconSettings
 from na_pipeline.volume import Volume
 
 FilePath = str | PathLike[str]
@@ -59,7 +60,15 @@ class Result:
 def read_kspace(
     paths: FilePath | Sequence[FilePath], sidecar: Mapping[str, Any] | None = None
 ) -> Acquisition:
-    """Read the raw files of one scan. ``sidecar`` keys override those of ``.json`` files."""
+    """Read the raw files of one scan.
+
+    Parameters
+    ----------
+    paths
+        One file or several, in any supported format.
+    sidecar
+        Sidecar keys, in their units, that override those of ``.json`` files.
+    """
     scan = read_scan(paths, sidecar)
     if isinstance(scan, ImageSeries):
         raise InputError(scan.source, "is an image, not k-space", "Read it with read_scan.")
@@ -69,7 +78,13 @@ def read_kspace(
 def read_scan(
     paths: FilePath | Sequence[FilePath], sidecar: Mapping[str, Any] | None = None
 ) -> Acquisition | ImageSeries:
-    """Read one scan as `read_kspace` does, or as the scanner's NIfTI images."""
+    """Read one scan as `read_kspace` does, or as the scanner's NIfTI images.
+
+    Parameters
+    ----------
+    paths, sidecar
+        As for `read_kspace`.
+    """
     listed = [paths] if isinstance(paths, str | PathLike) else paths
     overrides = dict(sidecar or {})
     if isinstance(overrides.get("EchoTime"), int | float):
@@ -89,65 +104,52 @@ def reconstruct(
     progress: Progress = silent,
     threads: int | None = None,
 ) -> Result:
-    """Reconstruct one scan. AGR needs the T1w, and AGRdm a second echo as well.
+    """Reconstruct one scan by the steps that the BIDS App runs.
 
-    A registration that fails its checks is an error, unless forced. ``threads`` defaults to every
-    core.
+    Parameters
+    ----------
+    acquisition
+        From `read_scan`, or made from arrays. AGRdm needs two echoes.
+    t1w
+        The anatomical image, which AGR and AGRdm need.
+    settings
+        The methods, their weights and the solver.
+    force_registration
+        Go on, with a warning, after a registration that fails its checks.
+    progress
+        Called with a `Status` at each iteration.
+    threads
+        By default every core.
     """
     settings = settings or ReconSettings()
     if isinstance(acquisition, ImageSeries):
         directions, n_echoes = None, len(acquisition.images)
     else:
         directions, n_echoes = acquisition.directions, len(acquisition.echoes)
-    methods, warnings = _possible(settings.methods, t1w is not None, n_echoes)
+    methods, why = steps.choose_methods(settings.methods, n_echoes, has_t1w=t1w is not None)
+    if not set(methods) & set(settings.methods):
+        raise UsageError(word(why[0]))
+    warnings: list[Any] = list(why)
     if t1w is not None and not isinstance(t1w, Volume):
         loaded = load_t1w(Path(t1w))
         t1w, warnings = loaded.volume, [*warnings, *loaded.warnings]
-    problem = recon.prepare(acquisition, settings, threads=threads)
-    run: dict[str, Any] = {"progress": progress, "threads": threads}
-    made = {"CR": recon.conventional(problem, settings, **run)}
-    image = isinstance(acquisition, ImageSeries)
-    place, alignment = (problem.fov_mm, problem.geometry), None
-    if t1w is None:
-        affine, placing = grid_without_t1w(problem.shape, *place, directions, image=image)
-    else:
-        alignment = align(
-            made["CR"].magnitude,
-            *place,
-            t1w,
-            directions=directions,
-            force=force_registration,
-            image=image,
-            threads=threads,
-        )
-        affine, placing, prior = alignment.affine, alignment.warnings, alignment.prior.data
-        if alignment.failed:
-            raise NaPipelineError(word(alignment.warnings[0]))
-        if methods != ["CR"]:
-            made["AGR"] = recon.guided(problem, made["CR"], prior, settings, **run)
-        if "AGRdm" in methods:
-            ratio = recon.initial_decay_ratio(made["AGR"])
-            made["AGRdm"] = recon.joint(problem, made["AGR"], ratio, prior, settings, **run)
-    warnings += [*problem.warnings, *placing, *(w for r in made.values() for w in r.warnings)]
+    job = steps.Job(settings, directions, force_registration, progress, threads)
+    made: dict[str, Any] = {"scan": acquisition, "t1w": t1w}
+    for name in steps.in_order(methods, has_t1w=t1w is not None):
+        made |= steps.STEPS[name](job, **steps.taken_by(name, made))
+
+    problem, alignment = made["problem"], made.get("alignment")
+    ran = [made[name] for name in map(str.lower, METHODS) if name in made]
+    warnings += [*problem.warnings, *(alignment.warnings if alignment else made["grid"][1])]
     return Result(
-        {made[method].method: made[method] for method in made if method in methods},
-        affine,
-        alignment,
+        {recon.method: _worded(recon) for recon in to_give(ran, methods, problem)},
+        made["affine"],
+        alignment and _worded(alignment),
         problem.off_resonance_hz,
         problem.details,
-        sentences(warnings),
+        sentences([*warnings, *(warning for recon in ran for warning in recon.warnings)]),
     )
 
 
-def _possible(asked: Sequence[str], has_t1w: bool, n_echoes: int) -> tuple[list[str], list[str]]:
-    """Return the methods that the input allows, and why the others are left out."""
-    methods, reasons = list(asked), []
-    if not has_t1w and methods != ["CR"]:
-        methods = [method for method in methods if method == "CR"]
-        reasons.append("AGR and AGRdm need a T1w, and none was given.")
-    elif n_echoes < 2 and "AGRdm" in methods:
-        methods = [method for method in methods if method != "AGRdm"]
-        reasons.append("AGRdm needs two echoes to estimate T2*, and the scan has one.")
-    if not methods:
-        raise UsageError(reasons[0])
-    return methods, reasons
+def _worded(product: Any) -> Any:
+    return replace(product, warnings=sentences(product.warnings))

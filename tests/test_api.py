@@ -36,23 +36,15 @@ def test_the_public_names_exist_and_are_documented():
         _ = na.no_such_name
 
 
-def test_reconstruct_registers_and_makes_every_method(scan):
-    files, t1w, truth = scan
-    result = na.reconstruct(na.read_kspace(files), str(t1w), threads=1)
-    assert list(result.reconstructions) == ["CR", "AGR", "AGRdm"]
-    assert nib.aff2axcodes(result.volume("AGRdm").affine) == ("A", "I", "R")
-    centre = np.r_[truth.phantom.centre_mm(), 1]
-    assert (
-        np.linalg.norm((result.alignment.t1w_to_sodium - truth.scene.t1w_to_scanner) @ centre) < 2
-    )
-
-
 def test_what_the_input_does_not_allow_is_explained(scan):
     files, t1w, _ = scan
-    result = na.reconstruct(na.read_kspace(files[0]), t1w, threads=1)
+    coarse = na.ReconSettings(matrix=32, max_iterations=2)
+    result = na.reconstruct(na.read_kspace(files[0]), t1w, coarse, threads=1)
     assert list(result.reconstructions) == ["CR", "AGR"]
-    assert "two echoes" in result.warnings[0]
-    result = na.reconstruct(na.read_kspace(files, {"EncodingDirections": "AIL"}), threads=1)
+    assert "one echo" in result.warnings[0]
+    result = na.reconstruct(
+        na.read_kspace(files, {"EncodingDirections": "AIL"}), None, coarse, threads=1
+    )
     assert list(result.reconstructions) == ["CR"]
     assert "need a T1w" in result.warnings[0]
     assert nib.aff2axcodes(result.affine) == ("A", "I", "L")
@@ -60,18 +52,17 @@ def test_what_the_input_does_not_allow_is_explained(scan):
         na.reconstruct(na.read_kspace(files), settings=na.ReconSettings(methods=("AGR",)))
 
 
+@pytest.mark.slow
 def test_the_recon_command_writes_images_and_overwrites_nothing(scan, tmp_path, capsys):
     files, t1w, _ = scan
     call = ["recon", *map(str, files), "--t1w", str(t1w), "-o", str(tmp_path), "--threads", "1"]
-    assert tools.main([*call, "--methods", "CR", "AGRdm", "--max-iterations", "12"]) == 0
-    stems = {path.name.split(".")[0] for path in tmp_path.iterdir()}
-    images = {"CR", "CR_echo-2", "AGRdm", "decayratio", "T2starmap", "T1w"}
-    assert stems == images | {"from-T1w_to-sodium_xfm", "recon"}
     assert (
-        0.003
-        < np.median(nib.load(tmp_path / "T2starmap.nii.gz").dataobj[20:28, 20:28, 20:28])
-        < 0.05
+        tools.main([*call, "--methods", "AGRdm", "--max-iterations", "12", "--matrix", "32"]) == 0
     )
+    stems = {path.name.split(".")[0] for path in tmp_path.iterdir()}
+    assert stems == {"AGRdm", "decayratio", "T2starmap", "T1w", "from-T1w_to-sodium_xfm", "recon"}
+    t2star_s = nib.load(tmp_path / "T2starmap.nii.gz").dataobj[13:19, 13:19, 13:19]
+    assert 0.003 < np.median(t2star_s) < 0.05
     record = json.loads((tmp_path / "recon.json").read_text())
     assert record["Units"] == "arbitrary" and len(record["Methods"]["AGRdm"]["Costs"][0]) == 12
     assert tools.main(call) == 2

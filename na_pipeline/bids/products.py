@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,13 @@ from na_pipeline._version import __version__
 from na_pipeline.anatomy.regions import to_t1w_grid
 from na_pipeline.anatomy.registration import write_itk_transform
 from na_pipeline.bids import naming
+from na_pipeline.bids.images import images_of, save_image, to_give
 from na_pipeline.bids.naming import ScanFiles
+from na_pipeline.findings import Finding
 from na_pipeline.io import tables
 from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
-from na_pipeline.report.wording import sentences
-from na_pipeline.settings import RECONSTRUCTIONS, SCANNER, ReconSettings
+from na_pipeline.settings import SCANNER, ReconSettings
 from na_pipeline.volume import Volume
 
 if TYPE_CHECKING:
@@ -40,6 +41,10 @@ if TYPE_CHECKING:
 
 RAW_DATASET = "raw"  # the name of the input dataset in BIDS URIs
 _KSPACE_SETTINGS = ("beta_cr", "b0_correction")
+_DECAY_MAPS = {
+    naming.DECAY_RATIO: ("Ratio of the signals at the second and first echo times.", "1"),
+    naming.T2STAR: ("Monoexponential T2* of sodium, from the decay ratio.", "s"),
+}
 METHOD_NAMES = {
     SCANNER: "the scanner's own reconstruction",
     "CR": "conventional reconstruction",
@@ -58,6 +63,8 @@ class ScanResults:
         All that ran, uncalibrated. Those in ``settings.methods`` are written, and the scanner's.
     affine
         Of the sodium grid.
+    word
+        Puts a finding into sentences.
     warnings
         Any beyond those that the scan and the other fields carry.
     fingerprint
@@ -75,6 +82,7 @@ class ScanResults:
     reconstructions: tuple[Reconstruction, ...]
     affine: np.ndarray
     calibration: Calibration
+    word: Callable[[Finding | str], str]
     t1w: T1w | None = None
     alignment: Alignment | None = None
     parcellation: Parcellation | None = None
@@ -82,18 +90,16 @@ class ScanResults:
     stats: pd.DataFrame | None = None
     ratios: pd.DataFrame | None = None
     partial_volume: Corrected | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding | str, ...] = ()
     fingerprint: str = ""
     field_maps: tuple[Path, ...] = ()
     summary: pd.DataFrame | None = None
     decay: DecaySettings | None = None
 
-    @property
+    @cached_property
     def written(self) -> list[Reconstruction]:
-        """The reconstructions that were asked for, or all if none of those could run."""
-        ordered = sorted(self.reconstructions, key=lambda r: RECONSTRUCTIONS.index(r.method))
-        wanted = (SCANNER, *self.settings.methods)
-        return [recon for recon in ordered if recon.method in wanted] or ordered
+        """The reconstructions whose images are written."""
+        return to_give(self.reconstructions, self.settings.methods, self.problem)
 
 
 @dataclass(frozen=True)
@@ -140,6 +146,8 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     steps = (alignment, results.calibration, results, scan, problem, results.t1w, parcellation)
     later = (results.regions, *results.reconstructions, results.partial_volume)
     warnings = [warning for step in (*steps, *later) for warning in getattr(step, "warnings", ())]
+    worded = {results.word(warning): warning for warning in warnings}
+    findings = (found for found in worded.values() if isinstance(found, Finding))
     settings, maps = asdict(results.settings), []
     if problem.details.get("Input") == "image":
         settings = {name: settings[name] for name in settings if name not in _KSPACE_SETTINGS}
@@ -155,7 +163,8 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     content: dict[str, Any] = {
         "Fingerprint": results.fingerprint,
         "Units": results.calibration.units,
-        "Warnings": list(sentences(warnings)),
+        "Warnings": list(worded),
+        "Findings": [{"Code": found.code, "Facts": found.facts} for found in findings],
         "Inputs": inputs,
         "Settings": {name.title().replace("_", ""): value for name, value in settings.items()},
         "Acquisition": {
@@ -232,21 +241,17 @@ class Catalogue:
         results, method = self._results, recon.method
         factor, units = results.calibration.scale, results.calibration.units
         times_s = [round(ms / 1e3, 9) for ms in results.problem.echo_times_ms]
-        by, signals = f"by {METHOD_NAMES[method]}", np.abs(recon.images)
+        by, (first, *others) = f"by {METHOD_NAMES[method]}", images_of(recon)
         run: dict[str, Any] = {"Method": method}
-        if method == SCANNER:
-            # As the scanner gave them: the reconstruction's images have lost the noise floor.
-            assert results.problem.scanner_images is not None
-            signals = results.problem.scanner_images
-        else:
+        if method != SCANNER:
             by, run["Converged"] = f"{by} ({method})", recon.converged
         sources = self._data + self._t1w + self._b1
         image = partial(self._image, Sources=sources, Reconstruction=run | recon.details)
-        tsc = Volume(results.calibration.apply(signals[0]), results.affine)
+        tsc = Volume(results.calibration.apply(first.data), results.affine)
         # AGRdm extrapolates both echoes to the time of excitation, so it has no echo time.
         timing = {} if method == "AGRdm" else {"EchoTime": times_s[0]}
         text = f"Total sodium concentration {by}."
-        native = image(naming.concentration(method), tsc.data, text, units, **timing)
+        native = image(first.name, tsc.data, text, units, **timing)
         yield native
         alignment = results.alignment
         if recon is results.written[-1] and results.t1w and alignment and not alignment.failed:
@@ -254,21 +259,17 @@ class Catalogue:
             save = partial(_save_on_t1w, tsc, results.t1w.volume, alignment.t1w_to_sodium)
             sidecar = native.sidecar | {"SpatialReference": self._t1w[0]}
             yield Product(naming.concentration(method, on_t1w=True), save, sidecar)
-        for echo, signal in enumerate(signals[1:], 2):
-            text = f"Echo {echo} {by}, on the scale of the first. It is not a concentration."
-            name = naming.echo_signal(method, echo)
-            yield image(name, factor * signal, text, units, EchoTime=times_s[echo - 1])
+        for name, _, data, echo in others:
+            if echo:
+                text = f"Echo {echo} {by}, on the scale of the first. It is not a concentration."
+                yield image(name, factor * data, text, units, EchoTime=times_s[echo - 1])
+            else:
+                yield image(name, data, *_DECAY_MAPS[name], EchoTimes=times_s)
         if method != SCANNER:
             text = (
                 f"First-echo data that {method} leaves unexplained; positive where it is too low."
             )
             yield image(naming.residual(method), factor * recon.residual, text, units)
-        if recon.decay_ratio is not None:
-            text = "Ratio of the signals at the second and first echo times."
-            yield image(naming.DECAY_RATIO, recon.decay_ratio, text, "1", EchoTimes=times_s)
-        if recon.t2star_ms is not None:
-            text = "Monoexponential T2* of sodium, from the decay ratio."
-            yield image(naming.T2STAR, recon.t2star_ms / 1e3, text, "s", EchoTimes=times_s)
 
     def _anatomy(self) -> Iterator[Product]:
         if not (alignment := self._results.alignment):
@@ -323,11 +324,7 @@ class Catalogue:
             more["SpatialReference"] = self._maps[0]
         if name != naming.PRIOR:
             more["ResonantNucleus"] = ["23Na"]
-        if data.dtype.kind == "f":
-            data = data.astype(np.float32, copy=False)
-        elif data.dtype.itemsize > 4:
-            data = data.astype(np.int32)
-        save = partial(save_volume, volume=Volume(data, self._results.affine))
+        save = partial(save_image, data=data, affine=self._results.affine)
         return Product(name, save, self._sidecar(text, units, SkullStripped=False, **more))
 
     def _table(

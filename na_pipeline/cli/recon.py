@@ -73,18 +73,14 @@ def run(args: argparse.Namespace) -> int:
 
 def _write_images(folder: Path, result: "Result") -> None:
     from na_pipeline.anatomy.registration import write_itk_transform
-    from na_pipeline.io.images import save_volume
-    from na_pipeline.volume import Volume
+    from na_pipeline.bids.images import images_of, save_image
 
     images = {"fieldmap": result.off_resonance_hz}
-    for method, made in result.reconstructions.items():
-        for echo, image in enumerate(made.images, 1):
-            images[method if echo == 1 else f"{method}_echo-{echo}"] = abs(image)
-        if made.t2star_ms is not None:
-            images |= {"decayratio": made.decay_ratio, "T2starmap": made.t2star_ms / 1e3}
+    for made in result.reconstructions.values():
+        images |= {image.short_name: image.data for image in images_of(made)}
     if result.alignment:
         images["T1w"] = result.alignment.prior.data
         write_itk_transform(folder / "from-T1w_to-sodium_xfm.txt", result.alignment.t1w_to_sodium)
     for name, data in images.items():
         if data is not None:
-            save_volume(folder / f"{name}.nii.gz", Volume(data, result.affine))
+            save_image(folder / f"{name}.nii.gz", data, result.affine)

@@ -92,8 +92,8 @@ def run(args: argparse.Namespace) -> int:
         threads=threads,
         work_dir=execution.work_dir,
     )
-    steps = workflow.behind_outputs.values()
-    if not all(step.folder.is_finished() and step.folder.product.exists() for step in steps):
+    files = {step: workflow.output_file(field) for field, step in workflow.behind_outputs.items()}
+    if not all(step.folder.is_finished() and file.exists() for step, file in files.items()):
         if unfinished := run_workflow(workflow, execution):
             missing = ", ".join(step.name for step in unfinished)
             _log.error("Not done: %s. The log is %s", missing, workflow.place.log_file)
@@ -102,7 +102,7 @@ def run(args: argparse.Namespace) -> int:
             print("When the jobs have ended, run this command again to write the results.")
             return console.DONE
 
-    experiment, clean, *noisy = (load(step.folder.product) for step in steps)
+    experiment, clean, *noisy = map(load, files.values())
     record: dict[str, object] = {
         "Version": __version__,
         "Head": {k: str(v) for k, v in asdict(head).items() if v} if head else "Colin27",

@@ -1,138 +1,198 @@
 """The steps that read the T1w, label it and bring it to the sodium grid."""
 
 from pathlib import Path
+from typing import Any
 
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import TraitedSpec, traits
 
-from na_pipeline.errors import NaPipelineError
-from na_pipeline.interfaces.base import Step, StepInputs, load, save
-from na_pipeline.interfaces.quantify import load_affine
-from na_pipeline.report.wording import word
+from na_pipeline.errors import InputError, NaPipelineError
+from na_pipeline.interfaces.base import Step, StepInputs, needed, optional, output
+from na_pipeline.interfaces.inputs import (
+    grid_affine,
+    read_image,
+    read_reconstruction,
+    read_t1w,
+    read_transform,
+)
+from na_pipeline.interfaces.recon import PROBLEM, run_step
+from na_pipeline.interfaces.storage import Writer, read
 
 #: Where `Register` leaves a failed alignment in its folder, for the report to show.
-REJECTED_ALIGNMENT = "rejected.pickle"
+REJECTED_ALIGNMENT = "rejected.nii"
+PLACED_CR = "from Register or PlaceGrid; it also places the sodium grid"
+_T1W = "from LoadT1w, or a T1w as the dataset has it"
 
 
 class _LoadT1wInputs(StepInputs):
-    path = traits.Str(mandatory=True, desc="the T1w as the dataset has it")
+    in_file = needed("the T1w as the dataset has it")
+
+
+class _LoadT1wOutputs(TraitedSpec):
+    t1w = output("t1w.nii", "the cleaned T1w")
 
 
 class LoadT1w(Step):
-    """Read and clean a T1w. The product is a ``T1w``."""
+    """Read and clean a T1w."""
 
     input_spec = _LoadT1wInputs
+    output_spec = _LoadT1wOutputs
 
-    def compute(self) -> object:
+    def compute(self) -> dict[str, Any]:
         from na_pipeline.anatomy.t1w import load_t1w
 
-        return load_t1w(Path(self.inputs.path))
+        return {"t1w": load_t1w(Path(self.inputs.in_file))}
 
 
 class _ParcellateInputs(StepInputs):
-    t1w = File(exists=True, mandatory=True)
-    plan = traits.Any(mandatory=True, desc="the Plan that says where the labels come from")
-    labels = File(exists=True, desc="what recon-all or mri_synthseg wrote")
+    t1w = needed(_T1W)
+    plan = traits.Any(
+        desc="from plan_parcellation; without it or labels, the built-in segmenter runs"
+    )
+    labels = optional("labels of this T1w in FreeSurfer's numbers, to be checked and given eyes")
+
+    def further_files(self) -> list[Path]:
+        files = self.plan and self.plan.files
+        return [path for path in (files.labels, files.reference) if path] if files else []
+
+
+class _ParcellateOutputs(TraitedSpec):
+    parcellation = output("parcellation.nii", "FreeSurfer's numbers, in the world of the T1w")
 
 
 class Parcellate(Step):
-    """Load or make the labels of a T1w. The product is a ``Parcellation``."""
+    """Load or make the labels of a T1w."""
 
     input_spec = _ParcellateInputs
+    output_spec = _ParcellateOutputs
 
-    def compute(self) -> object:
-        from na_pipeline.anatomy.parcellation import parcellate
+    def compute(self) -> dict[str, Any]:
+        from na_pipeline.anatomy.parcellation import Plan, parcellate
 
         inputs = self.inputs
         labels = Path(inputs.labels) if inputs.labels else None
-        volume = load(inputs.t1w).volume
-        return parcellate(volume, inputs.plan, labels=labels, threads=inputs.num_threads)
-
-
-class _RegisterInputs(StepInputs):
-    problem = File(exists=True, mandatory=True)
-    cr = File(exists=True, mandatory=True)
-    t1w = File(exists=True, mandatory=True)
-    force = traits.Bool(False, usedefault=True, desc="go on after a failure")
-    directions = traits.Union(None, traits.Str, usedefault=True, desc="EncodingDirections")
-
-
-class Register(Step):
-    """Register the T1w to CR, and fail if they do not match. The product is an ``Alignment``."""
-
-    input_spec = _RegisterInputs
-
-    def compute(self) -> object:
-        from na_pipeline.anatomy.orientation import align
-
-        inputs, problem = self.inputs, load(self.inputs.problem)
-        alignment = align(
-            load(inputs.cr).magnitude,
-            problem.fov_mm,
-            problem.geometry,
-            load(inputs.t1w).volume,
-            directions=inputs.directions,
-            force=inputs.force,
-            image=problem.scanner_images is not None,
-            threads=inputs.num_threads,
-        )
-        if alignment.failed:
-            save(Path.cwd() / REJECTED_ALIGNMENT, alignment)
-            raise NaPipelineError(word(alignment.warnings[0]))
-        return alignment
-
-
-class _MapRegionsInputs(StepInputs):
-    parcellation = File(exists=True, mandatory=True)
-    alignment = File(exists=True, mandatory=True)
-    cr = File(exists=True, mandatory=True, desc="shows the eyes where the T1w does not")
-
-
-class MapRegions(Step):
-    """Carry the labels to the sodium grid with their partial volumes, as ``Regions``."""
-
-    input_spec = _MapRegionsInputs
-
-    def compute(self) -> object:
-        from na_pipeline.anatomy.regions import regions_on_grid
-
-        inputs = self.inputs
-        sodium = load(inputs.cr).magnitude
-        return regions_on_grid(load(inputs.parcellation), load(inputs.alignment), sodium)
-
-
-class _FindTubesInputs(StepInputs):
-    cr = File(exists=True, mandatory=True)
-    alignment = File(exists=True, desc="places the grid of a scan with a T1w")
-    grid = File(exists=True, desc="places the grid of a scan without one")
-
-
-class FindTubes(Step):
-    """Label the reference tubes beside the head. The product is a ``Volume``."""
-
-    input_spec = _FindTubesInputs
-
-    def compute(self) -> object:
-        from na_pipeline.anatomy.tubes import find_tubes
-        from na_pipeline.volume import Volume
-
-        inputs, alignment = self.inputs, load(self.inputs.alignment)
-        image = Volume(load(inputs.cr).magnitude, load_affine(inputs))
-        return find_tubes(image, alignment.prior if alignment else None)
+        source = ("load", "given") if labels else ("builtin", "builtin")
+        plan = inputs.plan or Plan(Path(inputs.t1w), *source)
+        made = parcellate(read_t1w(inputs.t1w), plan, labels=labels, threads=inputs.num_threads)
+        return {"parcellation": made}
 
 
 class _PlaceGridInputs(StepInputs):
-    problem = File(exists=True, mandatory=True)
-    directions = traits.Union(None, traits.Str, usedefault=True, desc="EncodingDirections")
+    problem = needed(PROBLEM)
+    cr = needed("from Conventional")
+    directions = traits.Union(
+        None, traits.Str, usedefault=True, desc="such as LPS; overrules EncodingDirections"
+    )
+
+
+class _PlacedOutputs(TraitedSpec):
+    cr = output("cr.nii", "the same voxels in their final place, for all later steps")
+
+
+class _PlaceGridOutputs(_PlacedOutputs):
+    grid = output("grid.json", "the affine, and warnings about the orientation")
+
+
+def _placed(step: str, inputs: Any, **more: Any) -> dict[str, Any]:
+    cr = read_reconstruction(inputs.cr, "CR")
+    return run_step(step, inputs, problem=read(inputs.problem), cr=cr, **more)
 
 
 class PlaceGrid(Step):
-    """Place the sodium grid of a scan without a T1w. The product is (affine, warnings)."""
+    """Place the sodium grid of a scan without a T1w."""
 
     input_spec = _PlaceGridInputs
+    output_spec = _PlaceGridOutputs
 
-    def compute(self) -> object:
-        from na_pipeline.anatomy.orientation import grid_without_t1w
+    def compute(self) -> dict[str, Any]:
+        return _placed("place", self.inputs)
 
-        problem = load(self.inputs.problem)
-        place = problem.shape, problem.fov_mm, problem.geometry, self.inputs.directions
-        return grid_without_t1w(*place, image=problem.scanner_images is not None)
+
+class _RegisterInputs(_PlaceGridInputs):
+    t1w = needed(_T1W)
+    force = traits.Bool(False, usedefault=True, desc="go on after a failure")
+
+
+class _RegisterOutputs(_PlacedOutputs):
+    prior = output("prior.nii", "the T1w, averaged over each sodium voxel")
+    transform = output("transform.txt", "the ITK transform that resamples the T1w to the grid")
+    alignment = output("prior.nii", "the same file as prior; its header holds the checks")
+
+
+class Register(Step):
+    """Find or check the orientation of CR, register the T1w, and fail if they do not match."""
+
+    input_spec = _RegisterInputs
+    output_spec = _RegisterOutputs
+
+    def compute(self) -> dict[str, Any]:
+        from na_pipeline.anatomy.registration import write_itk_transform
+        from na_pipeline.steps import RegistrationError
+
+        try:
+            made = _placed("register", self.inputs, t1w=read_t1w(self.inputs.t1w))
+        except RegistrationError as error:
+            Writer(Path.cwd()).write(REJECTED_ALIGNMENT, error.alignment)
+            raise NaPipelineError(str(error)) from None
+        transform = Path(self.file_of("transform"))
+        write_itk_transform(transform, made["alignment"].t1w_to_sodium)
+        return made | {"prior": None, "transform": transform}  # the prior is the alignment's image
+
+
+class _MapRegionsInputs(StepInputs):
+    parcellation = needed("from Parcellate")
+    transform = needed("the ITK transform that resamples the T1w to the sodium grid")
+    prior = needed("the T1w on the sodium grid, which shows whether the eyes were defaced")
+    cr = needed("from Register; it shows the eyes where the T1w does not")
+
+
+class _MapRegionsOutputs(TraitedSpec):
+    regions = output(
+        "regions.h5",
+        "regions/NAME has voxels (flat indices in C order) and fractions (its share of each)",
+    )
+    dseg = output("dseg.nii", "the label with the largest share of each voxel")
+
+
+class MapRegions(Step):
+    """Carry the labels to the sodium grid with their partial volumes."""
+
+    input_spec = _MapRegionsInputs
+    output_spec = _MapRegionsOutputs
+
+    def compute(self) -> dict[str, Any]:
+        from na_pipeline.anatomy.orientation import Alignment
+        from na_pipeline.anatomy.parcellation import Parcellation
+        from na_pipeline.anatomy.regions import regions_on_grid
+        from na_pipeline.volume import Volume
+
+        inputs = self.inputs
+        affine, prior = grid_affine(inputs), read_image(inputs.prior)
+        assert prior is not None
+        alignment = Alignment(affine, read_transform(inputs.transform), Volume(prior.data, affine))
+        if not isinstance(parcellation := read(inputs.parcellation), Parcellation):
+            remedy = "Give labels of your own to Parcellate, which checks them."
+            raise InputError(inputs.parcellation, "does not come from Parcellate", remedy)
+        sodium = read_reconstruction(inputs.cr, "CR").magnitude
+        regions = regions_on_grid(parcellation, alignment, sodium)
+        return {"regions": regions, "dseg": regions.dseg}
+
+
+class _FindTubesInputs(StepInputs):
+    cr = needed(PLACED_CR)
+    prior = optional("the T1w on the sodium grid")
+
+
+class _FindTubesOutputs(TraitedSpec):
+    tubes = output("tubes.nii", "a label for each tube")
+
+
+class FindTubes(Step):
+    """Label the reference tubes beside the head."""
+
+    input_spec = _FindTubesInputs
+    output_spec = _FindTubesOutputs
+
+    def compute(self) -> dict[str, Any]:
+        inputs = self.inputs
+        affine, cr = grid_affine(inputs), read_reconstruction(inputs.cr, "CR")
+        return run_step("tubes", inputs, cr=cr, affine=affine, prior=read_image(inputs.prior))

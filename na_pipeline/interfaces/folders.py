@@ -7,7 +7,6 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from na_pipeline.errors import NaPipelineError
-from na_pipeline.interfaces.base import PRODUCT
 from na_pipeline.io.files import write_text
 
 
@@ -17,10 +16,6 @@ class StepFolder:
 
     step: str
     path: Path
-
-    @property
-    def product(self) -> Path:
-        return self.path / PRODUCT
 
     @property
     def _error_file(self) -> Path:

@@ -5,78 +5,87 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import TraitedSpec, traits
 
 from na_pipeline.errors import InputError
-from na_pipeline.interfaces.anatomy import REJECTED_ALIGNMENT
-from na_pipeline.interfaces.base import PRODUCT, Step, StepInputs, load
+from na_pipeline.interfaces.anatomy import REJECTED_ALIGNMENT, LoadT1w
+from na_pipeline.interfaces.base import Step, StepInputs, optional, output, stamp
 from na_pipeline.interfaces.folders import StepFolder
-from na_pipeline.interfaces.quantify import MapInputs, load_affine, load_reconstructions
-from na_pipeline.quantify.decay_settings import DecaySettings
+from na_pipeline.interfaces.inputs import grid_affine
+from na_pipeline.interfaces.quantify import CalibratedInputs, DecayInputs, MapInputs
+from na_pipeline.interfaces.recon import Conventional, Prepare
+from na_pipeline.interfaces.storage import read
+from na_pipeline.report.wording import word
 from na_pipeline.settings import ReconSettings
 
 _log = logging.getLogger(__name__)
 
 
-class _WriteScanInputs(MapInputs):
-    output_dir = traits.Instance(Path, mandatory=True)
-    scan = traits.Any(mandatory=True)
-    settings = traits.Instance(ReconSettings, mandatory=True)
-    warnings = traits.List(traits.Str, usedefault=True, desc="beyond those of the products")
-    problem = File(exists=True, mandatory=True)
-    calibration = File(exists=True, mandatory=True)
-    t1w = File(exists=True)
-    parcellation = File(exists=True)
-    decay = traits.Instance(DecaySettings, mandatory=True)
-    tables = File(exists=True)
-    partial_volume = File(exists=True)
+class _WriteScanInputs(MapInputs, DecayInputs, CalibratedInputs):
+    output_dir = traits.Instance(Path, mandatory=True, desc="the derivatives dataset")
+    scan = traits.Any(mandatory=True, desc="the Scan, from find_scans")
+    settings = traits.Instance(ReconSettings, mandatory=True, desc="for the record")
+    warnings = traits.List(usedefault=True, desc="beyond those of the other inputs")
     field_maps = traits.List(traits.Instance(Path), usedefault=True, desc="given for B0")
+    t1w = optional("from LoadT1w")
+    parcellation = optional("from Parcellate")
+    alignment = optional("from Register")
+    grid = optional("from PlaceGrid")
+    regions = optional("from MapRegions")
+    partial_volume = optional("from CorrectPartialVolume")
+    tables = optional("from Quantify")
+
+
+class _WriteScanOutputs(TraitedSpec):
+    written = output("written.json", "the fingerprint in the scan's record")
 
 
 class WriteScan(Step):
-    """Write a scan's derivatives. The product is the fingerprint in their record."""
+    """Write a scan's derivatives.
+
+    It also reads the files beside its inputs, so the nodes before it must keep all their outputs.
+    """
 
     input_spec = _WriteScanInputs
+    output_spec = _WriteScanOutputs
 
-    def compute(self) -> object:
+    def compute(self) -> dict[str, Any]:
         from na_pipeline.bids.derivatives import ScanResults, write_scan
         from na_pipeline.quantify.summary import recommended
 
-        inputs = self.inputs
-        stats, ratios = load(inputs.tables) or (None, None)
-        calibration, corrected, summary = (
-            load(inputs.calibration),
-            load(inputs.partial_volume),
-            None,
-        )
+        inputs, summary = self.inputs, None
+        stats, ratios = read(inputs.tables) or (None, None)
+        calibration, corrected = read(inputs.calibration), read(inputs.partial_volume)
         if stats is not None:
             summary = recommended(stats, ratios, corrected, calibration.details["Reference"])
         results = ScanResults(
             settings=inputs.settings,
-            problem=load(inputs.problem),
-            reconstructions=tuple(load_reconstructions(inputs).values()),
-            affine=load_affine(inputs),
+            problem=read(inputs.problem),
+            reconstructions=tuple(map(read, filter(None, (inputs.cr, inputs.agr, inputs.agrdm)))),
+            affine=grid_affine(inputs),
             calibration=calibration,
-            t1w=load(inputs.t1w),
-            alignment=load(inputs.alignment),
-            parcellation=load(inputs.parcellation),
-            regions=load(inputs.regions),
+            word=word,
+            t1w=read(inputs.t1w),
+            alignment=read(inputs.alignment),
+            parcellation=read(inputs.parcellation),
+            regions=read(inputs.regions),
             stats=stats,
             ratios=ratios,
             partial_volume=corrected,
             summary=summary,
             decay=inputs.decay,
-            warnings=(*inputs.warnings, *(load(inputs.grid)[1] if inputs.grid else ())),
+            warnings=(*inputs.warnings, *(read(inputs.grid)[1] if inputs.grid else ())),
             field_maps=tuple(inputs.field_maps),
             fingerprint=inputs.get_hashval(hash_method="timestamp")[1],
         )
         write_scan(inputs.output_dir, inputs.scan, results)
-        return results.fingerprint
+        return {"written": results.fingerprint}
 
     def still_holds(self, folder: Path) -> bool:
         from na_pipeline.bids.derivatives import is_current
 
-        return is_current(self.inputs.output_dir, self.inputs.scan, load(folder / PRODUCT))
+        fingerprint = read(folder / self.file_of("written"))
+        return is_current(self.inputs.output_dir, self.inputs.scan, fingerprint)
 
 
 @dataclass(frozen=True)
@@ -99,18 +108,23 @@ class ScanSteps:
 
 
 class _ReportSubjectInputs(StepInputs):
-    output_dir = traits.Instance(Path, mandatory=True)
+    output_dir = traits.Instance(Path, mandatory=True, desc="the derivatives dataset")
     subject = traits.Str(mandatory=True, desc="the label, without sub-")
-    scans = traits.List(traits.Instance(ScanSteps), mandatory=True)
-    settings = traits.Instance(ReconSettings, mandatory=True)
+    scans = traits.List(traits.Instance(ScanSteps), mandatory=True, desc="how each has fared")
+    settings = traits.Instance(ReconSettings, mandatory=True, desc="for a failed scan's record")
+
+
+class _ReportSubjectOutputs(TraitedSpec):
+    state = output("state.json", "the report's path, and the files and failures that it tells of")
 
 
 class ReportSubject(Step):
     """Record which of a subject's scans failed and why, then write the subject's report."""
 
     input_spec = _ReportSubjectInputs
+    output_spec = _ReportSubjectOutputs
 
-    def compute(self) -> object:
+    def compute(self) -> dict[str, Any]:
         from na_pipeline.report.subject import write_subject_report
 
         for steps in self.inputs.scans:
@@ -121,16 +135,16 @@ class ReportSubject(Step):
         # Taken first, so that a scan which another job adds meanwhile counts as a change.
         state = self._state()
         report = write_subject_report(self.inputs.output_dir, self.inputs.subject)
-        return state, report, _stamp(report)
+        return {"state": state | {"Report": report, "Stamp": stamp(report)}}
 
     def still_holds(self, folder: Path) -> bool:
-        state, report, stamp = load(folder / PRODUCT)
-        return (state, stamp) == (self._state(), _stamp(report))
+        state = read(folder / self.file_of("state"))
+        return state == state | self._state() | {"Stamp": stamp(state["Report"])}
 
-    def _state(self) -> object:
+    def _state(self) -> dict[str, Any]:
         folder = self.inputs.output_dir / f"sub-{self.inputs.subject}"
-        files = {path: _stamp(path) for path in folder.glob("**/anat/*")}
-        return files, [steps.failure() for steps in self.inputs.scans]
+        files = {str(path): stamp(path) for path in folder.glob("**/anat/*")}
+        return {"Files": files, "Failures": [steps.failure() for steps in self.inputs.scans]}
 
     def _write_failure(self, steps: ScanSteps, message: str) -> None:
         from na_pipeline.bids.derivatives import write_failure, write_scan
@@ -152,21 +166,14 @@ class ReportSubject(Step):
         path = folders["register"].path / REJECTED_ALIGNMENT if "register" in folders else None
         if not (path and path.exists()):
             return None
-        alignment = load(path)
+        alignment = read(path)
         return ScanResults(
             settings=self.inputs.settings,
-            problem=load(folders["prepare"].product),
-            reconstructions=(load(folders["cr"].product),),
+            problem=read(folders["prepare"].path / Prepare.file_of("problem")),
+            reconstructions=(read(folders["cr"].path / Conventional.file_of("cr")),),
             affine=alignment.affine,
             calibration=Calibration("arbitrary", details={"Reference": "none"}),
-            t1w=load(folders["t1w"].product),
+            word=word,
+            t1w=read(folders["t1w"].path / LoadT1w.file_of("t1w")),
             alignment=alignment,
         )
-
-
-def _stamp(path: Path) -> tuple[int, int] | None:
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return None
-    return status.st_size, status.st_mtime_ns

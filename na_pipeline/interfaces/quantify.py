@@ -1,67 +1,83 @@
 """The steps from reconstructions to concentrations and regional tables."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from na_pipeline.interfaces.base import Step, StepInputs, load
+from na_pipeline.interfaces.anatomy import PLACED_CR
+from na_pipeline.interfaces.base import Step, StepInputs, needed, optional, output
+from na_pipeline.interfaces.inputs import grid_affine, read_image, read_reconstructions
+from na_pipeline.interfaces.recon import PROBLEM
+from na_pipeline.interfaces.storage import read
 from na_pipeline.quantify.decay_settings import DecaySettings
+from na_pipeline.quantify.reference import Reference
 from na_pipeline.settings import METHODS, SCANNER
+
+_REGIONS = "from MapRegions"
 
 
 class MapInputs(StepInputs):
     """The inputs of a step that looks at all of a scan's reconstructions."""
 
-    cr = File(exists=True, mandatory=True)
-    agr = File(exists=True)
-    agrdm = File(exists=True)
-    regions = File(exists=True)
-    alignment = File(exists=True, desc="places the grid of a scan with a T1w")
-    grid = File(exists=True, desc="places the grid of a scan without one")
+    cr = needed(PLACED_CR)
+    agr = optional("from Guided, or any NIfTI on the same grid and scale")
+    agrdm = optional("from Joint, or any NIfTI on the same grid and scale")
 
 
-def load_reconstructions(inputs: Any) -> dict[str, Any]:
-    """Return the reconstructions that are connected, by method."""
-    paths = {method: getattr(inputs, method.lower()) for method in METHODS}
-    return {made.method: made for made in map(load, filter(None, paths.values()))}
+class DecayInputs(StepInputs):
+    """The inputs of a step that knows the scan's timing."""
+
+    problem = needed(PROBLEM)
+    decay = traits.Instance(DecaySettings, (), usedefault=True, desc="the T2* to assume")
 
 
-def load_affine(inputs: Any) -> np.ndarray:
-    """Return the affine of the sodium grid."""
-    return load(inputs.alignment).affine if inputs.alignment else load(inputs.grid)[0]
+class CalibratedInputs(StepInputs):
+    """The inputs of a step after calibration."""
+
+    calibration = InputMultiObject(File(exists=True), mandatory=True, desc="from Calibrate")
 
 
-class _CalibrateInputs(MapInputs):
-    reference = traits.Any(mandatory=True, desc="the scan's Reference")
-    correction = File(exists=True)
-    problem = File(exists=True, mandatory=True)
-    tubes = File(exists=True)
-    decay = traits.Instance(DecaySettings, mandatory=True)
+class _CalibrateInputs(MapInputs, DecayInputs):
+    reference = traits.Instance(Reference, (), usedefault=True, desc="by default the vitreous")
+    regions = optional(f"{_REGIONS}; a fluid reference needs them")
+    correction = InputMultiObject(File(exists=True), desc="from Correct")
+    tubes = optional("from FindTubes")
+
+    def further_files(self) -> list[Path]:
+        return [self.reference.image] if self.reference.image else []
+
+
+class _CalibrateOutputs(TraitedSpec):
+    calibration = output("calibration.json", "the JSON and its NIfTI images", several=True)
+    scale = output("calibration.json", "the units, the factor and how it was found")
+    mask = output("mask.nii", "the share that the reference has of each voxel")
+    tsc = output("tsc.nii", "the fullest method's map: in mmol/L, unless scale says otherwise")
 
 
 class Calibrate(Step):
-    """Find the one scale of all methods. The product is a ``Calibration``."""
+    """Find the one scale of all methods."""
 
     input_spec = _CalibrateInputs
+    output_spec = _CalibrateOutputs
 
-    def compute(self) -> object:
+    def compute(self) -> dict[str, Any]:
         from na_pipeline.quantify.calibration import calibrate
         from na_pipeline.quantify.shading import judge_shading
         from na_pipeline.volume import Volume
 
         inputs = self.inputs
-        images = {name: recon.magnitude for name, recon in load_reconstructions(inputs).items()}
-        regions, correction = load(inputs.regions), load(inputs.correction)
-        problem, affine = load(inputs.problem), load_affine(inputs)
+        problem, affine = read(inputs.problem), grid_affine(inputs)
+        images = {name: recon.magnitude for name, recon in read_reconstructions(inputs).items()}
+        regions, correction = read(inputs.regions), read(inputs.correction)
         result = calibrate(
             images,
             regions,
             inputs.reference,
             affine,
             correction,
-            tubes=load(inputs.tubes),
+            tubes=read_image(inputs.tubes),
             decay=inputs.decay,
             echo_time_ms=problem.echo_times_ms[0],
         )
@@ -71,59 +87,76 @@ class Calibrate(Step):
             channels=problem.details.get("Coils") or problem.details["NoiseChannels"],
             corrected=bool(correction and "ReceiveSource" in correction.details),
         )
-        return replace(
+        result = replace(
             result, details=result.details | details, warnings=result.warnings + warnings
         )
+        tsc = result.apply(next(reversed(images.values())))
+        return {"calibration": result, "tsc": tsc, "affine": affine}
 
 
-class _PartialVolumeInputs(StepInputs):
-    problem = File(exists=True, mandatory=True)
-    regions = File(exists=True, mandatory=True)
-    calibration = File(exists=True, mandatory=True)
-    decay = traits.Instance(DecaySettings, mandatory=True)
+class _PartialVolumeInputs(DecayInputs, CalibratedInputs):
+    regions = needed(_REGIONS)
+
+
+class _PartialVolumeOutputs(TraitedSpec):
+    partial_volume = output("partial_volume.json", "each region's value and its uncertainty")
 
 
 class CorrectPartialVolume(Step):
-    """Fit the regions to the echoes. The product is a ``Corrected``."""
+    """Fit the regions to the echoes."""
 
     input_spec = _PartialVolumeInputs
+    output_spec = _PartialVolumeOutputs
 
-    def compute(self) -> object:
+    def compute(self) -> dict[str, Any]:
         from threadpoolctl import threadpool_limits
 
         from na_pipeline.quantify.partial_volume import correct_partial_volume
 
         inputs = self.inputs
-        problem, regions, calibration = map(
-            load, (inputs.problem, inputs.regions, inputs.calibration)
-        )
+        given = map(read, (inputs.problem, inputs.regions, inputs.calibration))
         with threadpool_limits(1):
-            return correct_partial_volume(
-                problem, regions, calibration, inputs.decay, threads=inputs.num_threads
-            )
+            made = correct_partial_volume(*given, inputs.decay, threads=inputs.num_threads)
+        return {"partial_volume": made}
 
 
-class _QuantifyInputs(MapInputs):
-    calibration = File(exists=True, mandatory=True)
-    partial_volume = File(exists=True)
-    methods = traits.List(traits.Enum(*METHODS), mandatory=True, desc="the methods to tabulate")
+class _QuantifyInputs(MapInputs, CalibratedInputs):
+    regions = needed(_REGIONS)
+    t2star = optional("from Joint, in ms")
+    partial_volume = optional("from CorrectPartialVolume")
+    methods = traits.List(
+        traits.Enum(*METHODS), list(METHODS), usedefault=True, desc="the methods to tabulate"
+    )
+
+
+class _QuantifyOutputs(TraitedSpec):
+    stats = output("stats.tsv", "a row for each method and region")
+    ratios = output("ratios.tsv", "a row for each method")
+    summary = output("summary.tsv", "one recommended value for each region")
+    tables = output("tables.json", "names stats and ratios, which load returns as a pair")
 
 
 class Quantify(Step):
-    """Tabulate the regions. The product is the tables (statistics, ratios)."""
+    """Tabulate the regions."""
 
     input_spec = _QuantifyInputs
+    output_spec = _QuantifyOutputs
 
-    def compute(self) -> object:
+    def compute(self) -> dict[str, Any]:
         from na_pipeline.quantify.partial_volume import with_corrected
         from na_pipeline.quantify.statistics import ratios, regional_statistics
+        from na_pipeline.quantify.summary import recommended
 
         inputs = self.inputs
-        recons, calibration = load_reconstructions(inputs), load(inputs.calibration)
+        grid_affine(inputs)  # refuses images of different grids
+        recons, calibration = read_reconstructions(inputs), read(inputs.calibration)
         wanted = (SCANNER, *inputs.methods)
         images = {n: calibration.apply(r.magnitude) for n, r in recons.items() if n in wanted}
-        t2star_ms = recons["AGRdm"].t2star_ms if "AGRdm" in images else None
-        stats = regional_statistics(images, load(inputs.regions), calibration.units, t2star_ms)
-        if corrected := load(inputs.partial_volume):
-            return with_corrected(stats, ratios(stats), corrected)
-        return stats, ratios(stats)
+        t2star = read_image(inputs.t2star)
+        t2star_ms = t2star.data if t2star else None
+        stats = regional_statistics(images, read(inputs.regions), calibration.units, t2star_ms)
+        tables = stats, ratios(stats)
+        if corrected := read(inputs.partial_volume):
+            tables = with_corrected(*tables, corrected)
+        summary = recommended(*tables, corrected, calibration.details["Reference"])
+        return {"stats": tables[0], "ratios": tables[1], "summary": summary, "tables": tables}

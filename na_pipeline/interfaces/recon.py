@@ -1,144 +1,228 @@
-"""The steps from raw files to CR, AGR and AGRdm."""
+"""The steps from raw files to CR, AGR and AGRdm. `na_pipeline.steps` says what each one calls."""
 
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
-from na_pipeline.interfaces.base import Step, StepInputs, load
+from na_pipeline.errors import InputError
+from na_pipeline.interfaces.base import Step, StepInputs, needed, optional, output
+from na_pipeline.interfaces.inputs import (
+    SidecarInputs,
+    grid_affine,
+    read_image,
+    read_reconstruction,
+)
+from na_pipeline.interfaces.storage import read
 from na_pipeline.progress import ConsoleProgress
 from na_pipeline.settings import ReconSettings
 
+DIRECTIONS = "EncodingDirections"
+PROBLEM = "the prepared samples, from Prepare"
+_PRIOR = "the anatomical image on the sodium grid: from Register, or any NIfTI on that grid"
+_TUBES = "labels of reference tubes, whose walls then count as edges"
+
+
+def run_step(name: str, inputs: Any, **products: Any) -> dict[str, Any]:
+    """Run one of `na_pipeline.steps` with the choices among an interface's inputs."""
+    from na_pipeline import steps
+
+    given = inputs.get_traitsfree()
+    stated = products["problem"].details.get(DIRECTIONS) if "problem" in products else None
+    job = steps.Job(
+        settings=given.get("settings") or ReconSettings(),
+        directions=given.get("directions") or stated,
+        force_registration=given.get("force", False),
+        progress=ConsoleProgress(inputs.label),
+        threads=inputs.num_threads,
+    )
+    return steps.STEPS[name](job, **products)
+
 
 class _ReconInputs(StepInputs):
-    settings = traits.Instance(ReconSettings, mandatory=True, nohash=True)
-    settings_read = traits.Str(desc="stands in the hash for the settings that this step reads")
+    settings = traits.Instance(ReconSettings, (), usedefault=True, desc="weights and solver")
+    #: The function of `na_pipeline.recon` that reads the settings.
+    function: ClassVar[str]
 
-
-class _ReconStep(Step):
-    #: The function of `na_pipeline.recon` that the step calls.
-    function: str
-
-    def __init__(self, *, settings: ReconSettings, **inputs: Any) -> None:
+    def values_read(self) -> dict[str, Any]:
         from na_pipeline.recon import STEP_SETTINGS
 
-        read = {name: getattr(settings, name) for name in STEP_SETTINGS[self.function]}
-        super().__init__(settings=settings, settings_read=repr(read), **inputs)
-
-    def _solve(self, *arguments: object) -> object:
-        from na_pipeline import recon
-
-        inputs = self.inputs
-        return getattr(recon, self.function)(
-            load(inputs.problem),
-            *arguments,
-            inputs.settings,
-            progress=ConsoleProgress(inputs.label),
-            threads=inputs.num_threads,
-        )
+        used = {name: getattr(self.settings, name) for name in STEP_SETTINGS[self.function]}
+        return super().values_read() | {"settings": used}
 
 
-class _PrepareInputs(_ReconInputs):
-    files = traits.List(mandatory=True, desc="the scan's RawFiles")
-    field_map = traits.Any(desc="the MapFile of a B0 map")
+class _PrepareInputs(_ReconInputs, SidecarInputs):
+    in_files = InputMultiObject(
+        File(exists=True), mandatory=True, desc="one scan's k-space (MRD or other), or its NIfTIs"
+    )
+    field_map = optional("a B0 map named *_fieldmap or *_phasediff, with its sidecar")
     directions = traits.Union(None, traits.Str, usedefault=True, desc="place the field map")
-
-
-class Prepare(_ReconStep):
-    """Read and compress the k-space. The product is a ``Problem``."""
-
     function = "prepare"
+
+    def raw_files(self) -> list[Any]:
+        from na_pipeline.io.scans import RawFile
+
+        return [RawFile(Path(path), self.metadata(path)) for path in self.in_files or ()]
+
+    def values_read(self) -> dict[str, Any]:
+        field_map = self.field_map and self.map_file(self.field_map)
+        return super().values_read() | {"sidecars": (self.raw_files(), field_map)}
+
+    def further_files(self) -> list[Path]:
+        from na_pipeline.io.scans import source_files
+
+        magnitude = self.field_map and self.map_file(self.field_map).magnitude
+        return [*source_files(self.raw_files()), *([magnitude] if magnitude else [])]
+
+
+class _PrepareOutputs(TraitedSpec):
+    problem = output(
+        "problem.h5",
+        "the whitened, compressed samples. echoes/N has data (coils, readouts, nodes), trajectory "
+        "(cycles/FOV), times_ms, weights, density and maps, as recon.problem.Samples defines them",
+    )
+
+
+class Prepare(Step):
+    """Read, clean and compress one scan."""
+
     input_spec = _PrepareInputs
+    output_spec = _PrepareOutputs
 
-    def compute(self) -> object:
-        from na_pipeline import recon
-        from na_pipeline.io import scans as rawdata
+    def compute(self) -> dict[str, Any]:
+        from na_pipeline.io.scans import read_acquisition
 
-        inputs = self.inputs
-        acquisition = rawdata.read_acquisition(list(inputs.files))
-        field = self._field_map(acquisition) if inputs.field_map else None
-        return recon.prepare(
-            acquisition, inputs.settings, field_map_hz=field, threads=inputs.num_threads
-        )
+        scan = read_acquisition(self.inputs.raw_files())
+        field = self._field_map(scan) if self.inputs.field_map else None
+        problem = run_step("prepare", self.inputs, scan=scan, b0_hz=field)["problem"]
+        if stated := getattr(scan, "directions", None):  # for Register and PlaceGrid to obey
+            problem = replace(problem, details=problem.details | {DIRECTIONS: stated})
+        return {"problem": problem}
 
-    def _field_map(self, acquisition: Any) -> Any:
+    def _field_map(self, scan: Any) -> Any:
         """Return the map in the header's coordinates, which EncodingDirections may overrule."""
+        from na_pipeline.acquisition import ImageSeries
         from na_pipeline.anatomy.orientation import grid_without_t1w
         from na_pipeline.anatomy.resampling import moved
         from na_pipeline.bids.fmap_values import read_off_resonance
 
+        inputs = self.inputs
+        if isinstance(scan, ImageSeries):
+            raise InputError(inputs.field_map, "cannot correct images", "Give it with k-space.")
         header, stated = (
-            grid_without_t1w((1, 1, 1), acquisition.fov_mm, acquisition.geometry, directions)[0]
-            for directions in (None, self.inputs.directions)
+            grid_without_t1w((1, 1, 1), scan.fov_mm, scan.geometry, directions)[0]
+            for directions in (None, inputs.directions or scan.directions)
         )
-        return moved(read_off_resonance(self.inputs.field_map), header @ np.linalg.inv(stated))
+        field = read_off_resonance(inputs.map_file(inputs.field_map))
+        return moved(field, header @ np.linalg.inv(stated))
+
+
+class _MethodOutputs(TraitedSpec):
+    magnitude = output("magnitude.nii", "of the first image, in arbitrary units")
+    residual = output("residual.nii", "what the first image leaves unexplained, on its scale")
 
 
 class _ConventionalInputs(_ReconInputs):
-    problem = File(exists=True, mandatory=True)
-
-
-class Conventional(_ReconStep):
-    """Reconstruct CR for each echo."""
-
+    problem = needed(PROBLEM)
     function = "conventional"
-    input_spec = _ConventionalInputs
 
-    def compute(self) -> object:
-        return self._solve()
+
+class _ConventionalOutputs(_MethodOutputs):
+    cr = output("cr.nii", "complex, a volume for each echo, placed as the raw data state")
+
+
+class Conventional(Step):
+    """Reconstruct CR for each echo. Where the input was images, they take its place."""
+
+    input_spec = _ConventionalInputs
+    output_spec = _ConventionalOutputs
+
+    def compute(self) -> dict[str, Any]:
+        problem = read(self.inputs.problem)
+        cr = run_step("cr", self.inputs, problem=problem)["cr"]
+        affine = run_step("place", self.inputs, problem=problem, cr=cr)["affine"]
+        return {"cr": cr, "magnitude": cr.magnitude, "affine": affine}
+
+
+def _solve_guided(name: str, inputs: Any, **start: Any) -> dict[str, Any]:
+    affine, problem, prior = grid_affine(inputs), read(inputs.problem), read_image(inputs.prior)
+    assert prior is not None
+    if prior.data.shape != problem.shape:
+        cause = f"was not prepared for a grid of {prior.data.shape}"
+        raise InputError(inputs.problem, cause, "Connect the images of the same scan.")
+    tubes = read_image(inputs.tubes)
+    made = run_step(name, inputs, problem=problem, prior=prior, tubes=tubes, **start)[name]
+    return {name: made, "magnitude": made.magnitude, "affine": affine}
 
 
 class _GuidedInputs(_ConventionalInputs):
-    cr = File(exists=True, mandatory=True)
-    alignment = File(exists=True, mandatory=True)
-    tubes = File(exists=True)
+    cr = needed("where the solver starts, from Register; it also places the output")
+    prior = needed(_PRIOR)
+    tubes = optional(_TUBES)
+    function = "guided"
 
 
-def _guide(inputs: Any) -> np.ndarray:
-    from na_pipeline.anatomy.tubes import guide_with_tubes
-
-    prior = load(inputs.alignment).prior
-    return guide_with_tubes(prior, load(inputs.tubes)) if inputs.tubes else prior.data
+class _GuidedOutputs(_MethodOutputs):
+    agr = output("agr.nii", "complex, a volume for each echo")
 
 
-class Guided(_ReconStep):
+class Guided(Step):
     """Reconstruct AGR for each echo."""
 
-    function = "guided"
     input_spec = _GuidedInputs
+    output_spec = _GuidedOutputs
 
-    def compute(self) -> object:
-        return self._solve(load(self.inputs.cr), _guide(self.inputs))
+    def compute(self) -> dict[str, Any]:
+        return _solve_guided("agr", self.inputs, cr=read_reconstruction(self.inputs.cr, "CR"))
 
 
 class _InitialRatioInputs(StepInputs):
-    agr = File(exists=True, mandatory=True)
+    agr = needed("from Guided, or any NIfTI with a volume for each echo")
+
+
+class _InitialRatioOutputs(TraitedSpec):
+    ratio = output("ratio.nii", "the second echo over the first, and 1 outside the head")
 
 
 class InitialRatio(Step):
     """Estimate the decay ratio from the first two AGR echoes."""
 
     input_spec = _InitialRatioInputs
+    output_spec = _InitialRatioOutputs
 
-    def compute(self) -> object:
-        from na_pipeline.recon import initial_decay_ratio
-
-        return initial_decay_ratio(load(self.inputs.agr))
+    def compute(self) -> dict[str, Any]:
+        affine, agr = grid_affine(self.inputs), read_reconstruction(self.inputs.agr, "AGR")
+        return run_step("ratio", self.inputs, agr=agr) | {"affine": affine}
 
 
 class _JointInputs(_ConventionalInputs):
-    agr = File(exists=True, mandatory=True)
-    ratio = File(exists=True, mandatory=True)
-    tubes = File(exists=True)
-    alignment = File(exists=True, mandatory=True)
+    agr = needed("where the solver starts, from Guided; it also places the output")
+    ratio = needed("the first guess of the decay ratio: from InitialRatio, or any NIfTI")
+    prior = needed(_PRIOR)
+    tubes = optional(_TUBES)
+    function = "joint"
 
 
-class Joint(_ReconStep):
+class _JointOutputs(_MethodOutputs):
+    agrdm = output("agrdm.nii", "complex, the image at the time of excitation")
+    decay_ratio = output("decay_ratio.nii", "the signal at the second echo time over the first")
+    t2star = output("t2star_ms.nii", "the monoexponential T2* in ms")
+
+
+class Joint(Step):
     """Reconstruct AGRdm: the image and the decay ratio from all echoes."""
 
-    function = "joint"
     input_spec = _JointInputs
+    output_spec = _JointOutputs
 
-    def compute(self) -> object:
+    def compute(self) -> dict[str, Any]:
         inputs = self.inputs
-        return self._solve(load(inputs.agr), load(inputs.ratio), _guide(inputs))
+        agr, ratio = read_reconstruction(inputs.agr, "AGR"), read_image(inputs.ratio)
+        if not agr.costs:
+            cause = "lacks the weight and the costs that Guided notes in its header"
+            raise InputError(inputs.agr, cause, "Connect the output agr of Guided.")
+        if not (ratio and ratio.data.min() > 0 and ratio.data.max() <= 1):
+            raise InputError(inputs.ratio, "is not a decay ratio", "Give values above 0, up to 1.")
+        return _solve_guided("agrdm", inputs, agr=agr, ratio=ratio.data.astype(np.float32))

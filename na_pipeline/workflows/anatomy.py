@@ -10,9 +10,21 @@ from na_pipeline.workflows.plan import Options
 
 
 def init_anatomy_wf(*, plan: Plan, options: Options, place: Place) -> StepWorkflow:
-    """Read and label a T1w. ``outputnode`` has the products ``t1w`` and ``parcellation``."""
+    """Read and label a T1w.
+
+    Parameters
+    ----------
+    plan, options, place
+        Where the labels come from, the run's options, and where the steps work.
+
+    Returns
+    -------
+    StepWorkflow
+        Its ``outputnode`` has ``t1w``, the cleaned image, and ``parcellation``, labels in
+        FreeSurfer's numbers. Both are NIfTI files, which `interfaces.base.load` also reads.
+    """
     workflow = StepWorkflow(place)
-    before = {"t1w": workflow.add_step("t1w", LoadT1w(path=str(plan.t1w)), needs.T1W)}
+    before = {"t1w": workflow.add_step("t1w", LoadT1w(in_file=str(plan.t1w)), needs.T1W)}
     if plan.action in ("recon-all", "synthseg"):
         program = ReconAll(subject_dir=str(plan.subject_dir)) if plan.subject_dir else SynthSeg()
         program.inputs.t1w = str(plan.t1w)
@@ -21,10 +33,8 @@ def init_anatomy_wf(*, plan: Plan, options: Options, place: Place) -> StepWorkfl
         before["labels"] = workflow.add_step(plan.action, program, needs.freesurfer(plan, options))
         before["labels"].overwrite = False  # a StepNode notices by itself that the labels are gone
 
-    files = (plan.files.labels, plan.files.reference) if plan.files else ()
-    parcellate = Parcellate(plan=plan, sources=[str(path) for path in files if path])
     parcellation = workflow.add_step(
-        "parcellate", parcellate, needs.parcellation(plan, options), **before
+        "parcellate", Parcellate(plan=plan), needs.parcellation(plan, options), **before
     )
     workflow.declare_outputs({"t1w": before["t1w"], "parcellation": parcellation})
     return workflow

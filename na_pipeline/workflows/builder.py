@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
@@ -32,6 +33,7 @@ class StepWorkflow(Workflow):
         super().__init__(name=workflow_name(place.label))
         self.place = place
         self.behind_outputs: dict[str, StepNode] = {}
+        self._outputs: dict[str, str] = {}
         self._fields_of_inputs: dict[str, str] = {}
 
     def declare_inputs(self, **steps: StepNode) -> None:
@@ -40,7 +42,7 @@ class StepWorkflow(Workflow):
         self._fields_of_inputs = {step.key: field for field, step in steps.items()}
 
     def add_step(self, name: str, interface: Any, needs: Needs, /, **after: StepNode) -> StepNode:
-        """Add a step, and connect the one output of each step in ``after`` to the named input."""
+        """Add a step, and feed each input in ``after`` from that step's output of the same name."""
         node = StepNode(interface, name, place=self.place, needs=needs, after=after)
         if hasattr(node.inputs, "label"):
             node.inputs.label = self.place.label
@@ -49,17 +51,25 @@ class StepWorkflow(Workflow):
             if outer := self._fields_of_inputs.get(source.key):
                 self.connect(self.get_node("inputnode"), outer, node, field)
             else:
-                self.connect(source, _output_of(source), node, field)
+                self.connect(source, _output_of(source, field), node, field)
         return node
 
-    def declare_outputs(self, steps: Mapping[str, StepNode]) -> None:
-        """Add ``outputnode``, with the output of each of these steps."""
+    def declare_outputs(self, steps: Mapping[str, StepNode], **renamed: str) -> None:
+        """Add ``outputnode``. A field has its step's output of the same name, unless renamed."""
         self.behind_outputs = dict(steps)
+        self._outputs = {f: _output_of(step, renamed.get(f, f)) for f, step in steps.items()}
         outputnode = Node(IdentityInterface(fields=list(steps)), "outputnode")
         for field, step in steps.items():
-            self.connect(step, _output_of(step), outputnode, field)
+            self.connect(step, self._outputs[field], outputnode, field)
+
+    def output_file(self, field: str) -> Path:
+        """Return where a field of ``outputnode`` has its file once its step has run."""
+        step = self.behind_outputs[field]
+        return step.folder.path / step.interface.file_of(self._outputs[field])
 
 
-def _output_of(step: StepNode) -> str:
-    (name,) = step.outputs.get()
-    return name
+def _output_of(step: StepNode, name: str) -> str:
+    """Return the output of this name, or else the step's only one."""
+    names = list(step.outputs.get())
+    (found,) = [name] if name in names else names
+    return found

@@ -10,12 +10,14 @@ from na_pipeline.bids.fmap_links import find_links
 from na_pipeline.bids.inheritance import Sidecars
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.findings import Finding
 from na_pipeline.io import scans as rawdata
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import Reference
 from na_pipeline.report.wording import sentences
-from na_pipeline.settings import METHODS, ReconSettings
+from na_pipeline.settings import ReconSettings
+from na_pipeline.steps import choose_methods
 from na_pipeline.workflows.fields import FieldPlan, plan_fields
 
 # Stands in, for estimates only, where the headers do not give the acquired matrix.
@@ -52,7 +54,7 @@ class ScanPlan:
         Those that will be written; the plainer ones that they start from run as well.
     shape, memory_gb
         The expected grid, and the expected peak of one reconstruction step.
-    warnings
+    findings
         Why a method that was asked for cannot run, or a map is not used.
     """
 
@@ -64,8 +66,13 @@ class ScanPlan:
     memory_gb: float = 0.0
     parcellation: Plan | None = None
     reference: Reference | None = None
-    warnings: tuple[str, ...] = ()
+    findings: tuple[Finding | str, ...] = ()
     fields: FieldPlan = field(default_factory=FieldPlan)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The findings as sentences."""
+        return sentences(self.findings)
 
     @property
     def all_warnings(self) -> tuple[str, ...]:
@@ -104,29 +111,11 @@ def _with_raw_data(plan: ScanPlan, settings: ReconSettings) -> ScanPlan:
     memory_gb = recon.expected_memory_gb(
         data_bytes=summary.data_bytes, shape=shape, n_coils=summary.n_coils, n_echoes=n_echoes
     )
-    methods, warnings = choose_methods(settings.methods, n_echoes, has_t1w=bool(plan.scan.t1w))
+    has_t1w = bool(plan.scan.t1w)
+    methods, why = choose_methods(settings.methods, n_echoes, has_t1w=has_t1w, tables=True)
     return replace(
-        plan, summary=summary, methods=methods, shape=shape, memory_gb=memory_gb, warnings=warnings
+        plan, summary=summary, methods=methods, shape=shape, memory_gb=memory_gb, findings=why
     )
-
-
-def choose_methods(
-    wanted: tuple[str, ...], n_echoes: int, *, has_t1w: bool
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the methods to write, and warnings. If none of those wanted can run, all that can."""
-    possible = METHODS[:1] if not has_t1w else METHODS[:2] if n_echoes < 2 else METHODS
-    methods = tuple(method for method in possible if method in wanted) or possible
-    if not has_t1w:
-        return methods, (
-            "This scan has no T1w, so it gets CR only: AGR, AGRdm and the regional tables need "
-            "the anatomy. Add a T1w to the subject's anat folder to get them.",
-        )
-    if "AGRdm" in wanted and n_echoes < 2:
-        return methods, (
-            "This scan has one echo, so it gets no AGRdm and no T2* map: the decay can only be "
-            "estimated from two or more echo times.",
-        )
-    return methods, ()
 
 
 def _with_anatomy(plan: ScanPlan, options: Options) -> ScanPlan:
@@ -158,7 +147,7 @@ def _with_fields(plan: ScanPlan, options: Options, sidecars: Sidecars) -> ScanPl
         corrections=options.corrections,
         has_tubes=options.reference.kind in ("phantom", "tubes"),
     )
-    return replace(plan, fields=fields, warnings=plan.warnings + fields.warnings)
+    return replace(plan, fields=fields, findings=plan.findings + fields.warnings)
 
 
 def refuse_inside_dataset(name: str, folder: Path, bids_dir: Path) -> None:

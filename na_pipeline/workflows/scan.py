@@ -1,19 +1,28 @@
 """The steps of one scan, from its raw files to its derivatives."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
+from na_pipeline import steps
 from na_pipeline.interfaces.anatomy import FindTubes, MapRegions, PlaceGrid, Register
+from na_pipeline.interfaces.base import Step
+from na_pipeline.interfaces.corrections import Correct
 from na_pipeline.interfaces.outputs import WriteScan
 from na_pipeline.interfaces.quantify import Calibrate, CorrectPartialVolume, Quantify
-from na_pipeline.interfaces.recon import Conventional, Guided, InitialRatio, Joint, Prepare
-from na_pipeline.io.scans import source_files
+from na_pipeline.interfaces.recon import (
+    DIRECTIONS,
+    Conventional,
+    Guided,
+    InitialRatio,
+    Joint,
+    Prepare,
+)
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.builder import StepWorkflow
-from na_pipeline.workflows.corrections import add_correction
 from na_pipeline.workflows.node import Place, StepNode
 from na_pipeline.workflows.plan import Options, ScanPlan
-
-_DIRECTIONS = "EncodingDirections"
+from na_pipeline.workflows.resources import Needs
 
 
 def init_scan_wf(
@@ -21,93 +30,112 @@ def init_scan_wf(
 ) -> StepWorkflow:
     """Reconstruct, calibrate, quantify and write one scan.
 
-    With a T1w, connect the ``outputnode`` of ``anatomy`` to this ``inputnode``, field by field.
-    ``outputnode.written`` is ready once the derivatives are; its other fields are the products
-    of the steps that ran, for `na_pipeline.interfaces.base.load`.
+    Parameters
+    ----------
+    plan, options, place
+        The scan's plan, the run's options, and where the steps work.
+    anatomy
+        From `init_anatomy_wf`, if there is a T1w. Connect ``t1w`` and ``parcellation`` of its
+        ``outputnode`` to this workflow's ``inputnode``.
+
+    Returns
+    -------
+    StepWorkflow
+        Its ``outputnode`` has the files of the steps that run:
+
+        - NIfTI: the complex ``cr``, ``agr`` and ``agrdm``; ``tsc``, the fullest method calibrated;
+          ``prior``, ``ratio``, ``decay_ratio``, ``t2star`` (ms), ``dseg``, ``tubes`` and ``gain``.
+        - ITK: ``transform``. TSV: ``stats``, ``ratios`` and ``summary``.
+        - HDF5: ``problem`` and ``regions``.
+        - For `interfaces.base.load`, which also reads the complex images and HDF5: ``alignment``
+          or ``grid``, ``calibration``, ``partial_volume``, and ``tables`` (stats and ratios).
+        - ``written``, which is ready once the derivatives are.
     """
     assert plan.reference is not None and plan.summary is not None
-    scan, settings = plan.scan, options.settings
-    workflow = StepWorkflow(place)
-    add, solver, short = workflow.add_step, needs.reconstruction(plan, options), needs.on_grid(plan)
-    t1w = anatomy.behind_outputs if anatomy else {}
-    directions = plan.summary.directions
+    workflow, settings, directions = StepWorkflow(place), options.settings, plan.summary.directions
+    solver, short = needs.reconstruction(plan, options), needs.on_grid(plan)
+    made: dict[str, StepNode] = {}
+    if anatomy:
+        workflow.declare_inputs(**anatomy.behind_outputs)
+        made |= anatomy.behind_outputs
 
-    problem = add("prepare", _prepare(plan, options), solver)
-    cr = add("cr", Conventional(settings=settings), solver, problem=problem)
-    maps = {"cr": cr}
-    if t1w:
-        workflow.declare_inputs(**t1w)
-        register = Register(directions=directions, force=options.force_registration)
-        cores = needs.on_grid(plan, options.threads)
-        alignment = add("register", register, cores, problem=problem, cr=cr, t1w=t1w["t1w"])
-        maps["alignment"] = alignment
-    else:
-        maps["grid"] = add("place", PlaceGrid(directions=directions), short, problem=problem)
-    found = {}
-    if plan.reference.kind == "tubes":
-        found["tubes"] = add("tubes", FindTubes(), short, **maps)
-    if t1w:
-        regions = add("regions", MapRegions(), short, parcellation=t1w["parcellation"], **maps)
-        maps |= _add_guided_steps(workflow, plan, options, problem=problem, **maps, **found)
-        maps["regions"] = regions
+    def add(name: str, interface: Step, asks: Needs, without: Iterable[str] = ()) -> None:
+        """Add a step, and feed each input from the latest step with an output of that name."""
+        taken = set(interface.inputs.get()) - set(without)
+        node = workflow.add_step(name, interface, asks, **{n: made[n] for n in made if n in taken})
+        made.update(dict.fromkeys(node.outputs.get(), node))
 
-    tubes = [str(plan.reference.image)] if plan.reference.image else []
-    calibrate = Calibrate(reference=plan.reference, sources=tubes, decay=options.decay)
-    gain = add_correction(workflow, plan, options, problem=problem, **maps, **found)
-    products = maps | {
-        "calibration": add("calibrate", calibrate, short, problem=problem, **maps, **gain, **found)
+    register = Register(directions=directions, force=options.force_registration)
+    to_images = {
+        "prepare": (_prepare(plan, options), solver),
+        "cr": (Conventional(settings=settings), solver),
+        "place": (PlaceGrid(directions=directions), short),
+        "register": (register, needs.on_grid(plan, options.threads)),
+        "tubes": (FindTubes(), short),
+        "agr": (Guided(settings=settings), solver),
+        "ratio": (InitialRatio(), short),
+        "agrdm": (Joint(settings=settings), solver),
     }
-    if t1w and options.partial_volume != "off":
-        fitted = {name: products[name] for name in ("regions", "calibration")}
-        products["partial_volume"] = add(
-            "pvc",
-            CorrectPartialVolume(decay=options.decay),
-            needs.partial_volume(plan, options),
-            problem=problem,
-            **fitted,
-        )
-    if t1w:
-        quantify = Quantify(methods=list(plan.methods))
-        products["tables"] = add("quantify", quantify, short, **products)
+    tubes = plan.reference.kind == "tubes"
+    for name in steps.in_order(plan.methods, has_t1w=bool(anatomy), tubes=tubes):
+        add(name, *to_images[name])
+    if anatomy:
+        add("regions", MapRegions(), short)
+    if correct := _correct(plan, options):
+        unread = () if options.corrections.saturation else ("regions", "tubes")
+        add("correct", correct, short, without=unread)
+    add("calibrate", Calibrate(reference=plan.reference, decay=options.decay), short)
+    if anatomy and options.partial_volume != "off":
+        add("pvc", CorrectPartialVolume(decay=options.decay), needs.partial_volume(plan, options))
+    if anatomy:
+        add("quantify", Quantify(methods=list(plan.methods)), short)
     write = WriteScan(
-        output_dir=options.output_dir, scan=scan, settings=settings, warnings=list(plan.warnings)
+        output_dir=options.output_dir,
+        scan=plan.scan,
+        settings=settings,
+        decay=options.decay,
+        warnings=list(plan.findings),
+        field_maps=plan.fields.b0_paths,
     )
-    write.inputs.trait_set(field_maps=plan.fields.b0_paths, decay=options.decay)
-    written = add("write", write, short, problem=problem, **products, **t1w)
-    workflow.declare_outputs(products | {"written": written})
+    add("write", write, short)
+    inner = ("t1w", "parcellation", "magnitude", "residual", "mask", "scale", "correction")
+    workflow.declare_outputs({n: made[n] for n in made if n not in inner}, calibration="scale")
     return workflow
 
 
 def _prepare(plan: ScanPlan, options: Options) -> Prepare:
+    files = plan.scan.files
+    prepare = Prepare(settings=options.settings, in_files=[str(file.path) for file in files])
     # Users add the directions after reading a first report, and k-space is read without them.
-    files = [
-        replace(file, metadata={k: v for k, v in sorted(file.metadata.items()) if k != _DIRECTIONS})
-        for file in plan.scan.files
-    ]
-    sources = sorted(map(str, [*source_files(files), *plan.fields.b0_paths]))
-    prepare = Prepare(settings=options.settings, files=files, sources=sources)
-    if plan.fields.b0 and plan.summary and not plan.summary.is_image:
-        prepare.inputs.trait_set(field_map=plan.fields.b0, directions=plan.summary.directions)
+    sidecars = _sidecars(files, without=DIRECTIONS)
+    if (b0 := plan.fields.b0) and plan.summary and not plan.summary.is_image:
+        prepare.inputs.trait_set(field_map=str(b0.path), directions=plan.summary.directions)
+        sidecars |= _sidecars([b0])
+    prepare.inputs.sidecars = sidecars
     return prepare
 
 
-def _add_guided_steps(
-    workflow: StepWorkflow,
-    plan: ScanPlan,
-    options: Options,
-    *,
-    problem: StepNode,
-    cr: StepNode,
-    alignment: StepNode,
-    **tubes: StepNode,
-) -> dict[str, StepNode]:
-    if plan.methods == ("CR",):
-        return {}
-    add, solver = workflow.add_step, needs.reconstruction(plan, options)
-    both = {"problem": problem, "alignment": alignment, **tubes}
-    agr = add("agr", Guided(settings=options.settings), solver, cr=cr, **both)
-    if "AGRdm" not in plan.methods:
-        return {"agr": agr}
-    ratio = add("ratio", InitialRatio(), needs.on_grid(plan), agr=agr)
-    agrdm = add("agrdm", Joint(settings=options.settings), solver, agr=agr, ratio=ratio, **both)
-    return {"agr": agr, "agrdm": agrdm}
+def _correct(plan: ScanPlan, options: Options) -> Correct | None:
+    """Return the step that finds the gain of B1 and T1, where there is any to find."""
+    settings, fields = options.corrections, plan.fields
+    if settings.receive_correction == "auto":
+        # The record then says what was done, by which the group level keeps scans apart.
+        settings = replace(settings, receive_correction="map" if fields.receive_pair else "off")
+    if not settings.any:
+        return None
+    receive = [fields.receive] if fields.receive else fields.receive_pair
+    is_drawn = plan.reference and plan.reference.image
+    return Correct(
+        settings=settings,
+        transmit=[str(file.path) for file in fields.transmit],
+        receive=[str(file.path) for file in receive],
+        sidecars=_sidecars([*fields.transmit, *receive]),
+        phantom=plan.reference if settings.saturation and is_drawn else None,
+    )
+
+
+def _sidecars(files: Iterable[Any], without: str = "") -> dict[str, dict[str, Any]]:
+    return {
+        str(file.path): {key: file.metadata[key] for key in sorted(file.metadata) if key != without}
+        for file in files
+    }

@@ -1,7 +1,6 @@
 """The simulation study: one signal, then one step for each noise realisation."""
 
 import math
-from dataclasses import astuple
 from pathlib import Path
 
 from na_pipeline import recon
@@ -33,9 +32,8 @@ def init_study_wf(
     ``outputnode`` has ``experiment``, then ``noise_free``, then ``realisation_1`` and so on.
     """
     workflow = StepWorkflow(Place(work_dir, "study", work_dir / "study.log"))
-    sources = [str(path) for path in astuple(head) if path] if head else []
     preparing = Needs(threads, 3.0, 30)
-    phantom = workflow.add_step("head", LoadHead(files=head, sources=sources), preparing)
+    phantom = workflow.add_step("head", LoadHead(files=head), preparing)
     matrix = 2 * protocol.matrix
     experiment = workflow.add_step(
         "simulate", Simulate(protocol=protocol, matrix=matrix), preparing, head=phantom

@@ -16,7 +16,7 @@ def study(folder, realisations):
     flags = ["study", folder, "--realisations", str(realisations), *SMALL.split()]
     done = subprocess.run([sys.executable, "-c", command, *flags], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    return {path: path.stat().st_mtime_ns for path in folder.glob("work/*/product.pickle")}
+    return {path: path.stat().st_mtime_ns for path in folder.glob("work/*/result_*.pklz")}
 
 
 @pytest.fixture(scope="module")

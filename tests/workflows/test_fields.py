@@ -196,13 +196,16 @@ def test_a_change_reaches_only_the_steps_that_depend_on_it(raw):
 def test_encoding_directions_place_the_b0_map(simulated):
     raw, truth = simulated
     file = plan(raw).fields.b0
-    step = Prepare(settings=ReconSettings(), field_map=file, directions="RPS")  # the header has LPS
+    step = Prepare(
+        settings=ReconSettings(), field_map=str(file.path), directions="RPS"
+    )  # the header has LPS
     scan = Acquisition((), (220,) * 3, truth.scene.geometry)
     # The simulator's map lies on the header's grid, so here its first axis must run backwards.
     placed = np.linalg.inv(load_volume(file.path).affine) @ step._field_map(scan).affine
     np.testing.assert_allclose(apply_affine(placed, [3, 4, 5]), [21, 4, 5], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_end_to_end(simulated, tmp_path):
     raw, truth = simulated
     flags = [
@@ -238,7 +241,7 @@ def test_end_to_end(simulated, tmp_path):
     member = Member(record, read_rows(files.path(naming.STATS)), [])
     assert member.value("AGRdm", "vitreous", "mean") == pytest.approx(145, rel=1e-3)
     assert member.recipe["T1FluidMs"] == 60
-    plain = load(next(tmp_path.glob(".work/*/*/agrdm-*/product.pickle"))).magnitude
+    plain = load(next(tmp_path.glob(".work/*/*/agrdm-*/agrdm.nii"))).magnitude
     factor = record.section("Calibration")["Factor"]
     np.testing.assert_allclose(tsc.data * gain.data, factor * plain, rtol=1e-4, atol=1e-4)
     sidecar = json.loads(files.path(naming.sidecar(naming.concentration("CR"))).read_text())

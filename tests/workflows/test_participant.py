@@ -16,7 +16,6 @@ from na_pipeline.errors import UsageError
 from na_pipeline.interfaces import base
 from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.reference import parse_reference
-from na_pipeline.recon import STEP_SETTINGS
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
 from na_pipeline.simulate.protocol import TINY
@@ -116,18 +115,17 @@ def reached(before, after):
 
 def test_a_setting_reaches_the_first_step_that_reads_it(raw):
     before = keys(raw)
-    reach = {
-        "prepare": FROM_PREPARE,
-        "conventional": FROM_PREPARE - {"prepare"},
-        "guided": FROM_AGR,
-        "joint": {"agrdm", *END},
-    }
-    numbers = (s for s in fields(ReconSettings) if type(s.default) in (int, float))
-    changes = {s.name: 2 * s.default + 1 for s in numbers} | {"beta_u": 0.5, "matrix": 32}
-    for name, value in changes.items():
-        first = next(step for step in reach if name in STEP_SETTINGS[step])
-        after = keys(raw, settings=ReconSettings(**{name: value}))
-        assert reached(before, after) == reach[first], name
+    changes = [
+        (FROM_PREPARE, {"matrix": 32, "b0_correction": "off", "motion_correction": "off"}),
+        (FROM_PREPARE, {"solver": "reference", "device": "cpu"}),
+        (FROM_PREPARE - {"prepare"}, {"beta_cr": 0.2, "tolerance": 0.1, "max_iterations": 9}),
+        (FROM_AGR, {"beta_u": 0.5, "eta": 0.1}),
+        ({"agrdm", *END}, {"beta_r": 1.0, "anchor": 0.0, "debias": 20.0}),
+    ]
+    expected = {(name, value): steps for steps, values in changes for name, value in values.items()}
+    assert {name for name, _ in expected} == {s.name for s in fields(ReconSettings)} - {"methods"}
+    for (name, value), steps in expected.items():
+        assert reached(before, keys(raw, settings=ReconSettings(**{name: value}))) == steps, name
     assert reached(before, keys(raw, reference=parse_reference("ventricles"))) == END
     assert reached(before, keys(raw, partial_volume="off")) == END - {"calibrate", "pvc"}
     assert reached(before, keys(raw, threads=7)) == set()
@@ -196,7 +194,7 @@ def test_freesurfer_runs_once_before_the_parcellation(raw, freesurfer, tmp_path,
         anatomy = init_anatomy_wf(plan=plan, options=options, place=Place(tmp_path / "t1w", "t1w"))
         assert run_workflow(anatomy, Execution(tmp_path)) == []
     assert len(freesurfer_stand_in.calls(freesurfer)) == 1
-    assert base.load(anatomy.behind_outputs["parcellation"].folder.product).backend == plan.backend
+    assert base.load(anatomy.output_file("parcellation")).backend == plan.backend
 
 
 def test_recon_all_never_writes_among_the_inputs(raw, freesurfer):

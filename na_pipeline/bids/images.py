@@ -1,0 +1,58 @@
+"""Which images a reconstruction gives, and how they are saved, for the app and the tools alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from na_pipeline.bids import naming
+from na_pipeline.io.images import save_volume
+from na_pipeline.settings import RECONSTRUCTIONS, SCANNER
+from na_pipeline.volume import Volume
+
+if TYPE_CHECKING:
+    from na_pipeline.recon import Problem, Reconstruction
+
+
+class Image(NamedTuple):
+    """One image, by its name in the derivatives and its short name. Other maps have echo 0."""
+
+    name: str
+    short_name: str
+    data: np.ndarray
+    echo: int = 0
+
+
+def to_give(
+    ran: Iterable[Reconstruction], methods: Sequence[str], problem: Problem
+) -> list[Reconstruction]:
+    """Return the scanner's images and the methods asked for, or all if none of those could run."""
+    ordered = sorted(ran, key=lambda recon: RECONSTRUCTIONS.index(recon.method))
+    if problem.scanner_images is not None:
+        # As the scanner gave them: the solvers' start has lost the noise floor.
+        ordered[0] = replace(ordered[0], images=problem.scanner_images.astype(np.complex64))
+    return [recon for recon in ordered if recon.method in (SCANNER, *methods)] or ordered
+
+
+def images_of(recon: Reconstruction) -> Iterator[Image]:
+    """Yield the uncalibrated magnitude of each echo, then any decay ratio and T2* in seconds."""
+    method, (first, *later) = recon.method, np.abs(recon.images)
+    yield Image(naming.concentration(method), method, first, 1)
+    for echo, signal in enumerate(later, 2):
+        yield Image(naming.echo_signal(method, echo), f"{method}_echo-{echo}", signal, echo)
+    if recon.decay_ratio is not None and recon.t2star_ms is not None:
+        yield Image(naming.DECAY_RATIO, "decayratio", recon.decay_ratio)
+        yield Image(naming.T2STAR, "T2starmap", recon.t2star_ms / 1e3)
+
+
+def save_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
+    """Write an image in a type that every viewer reads."""
+    if data.dtype.kind == "f":
+        data = data.astype(np.float32, copy=False)
+    elif data.dtype.itemsize > 4:
+        data = data.astype(np.int32)
+    save_volume(path, Volume(data, affine))

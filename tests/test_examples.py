@@ -1,0 +1,188 @@
+"""One small scan through the app, the Python API, ``na-tools recon`` and a user's own workflow."""
+
+import json
+import runpy
+from dataclasses import fields, replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+import na_pipeline as na
+from na_pipeline import recon
+from na_pipeline.bids.layout import find_scans
+from na_pipeline.cli import tools
+from na_pipeline.interfaces.anatomy import PlaceGrid
+from na_pipeline.interfaces.base import load
+from na_pipeline.interfaces.recon import Conventional, Prepare
+from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
+from na_pipeline.simulate.protocol import TINY
+from na_pipeline.workflows.node import steps_of
+from na_pipeline.workflows.participant import init_subject_wf
+from na_pipeline.workflows.plan import Options, plan_scans
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+SETTINGS = na.ReconSettings(matrix=32, max_iterations=8)
+FLAGS = ["--matrix", "32", "--max-iterations", "8", "--threads", "1"]
+
+
+def run_app(folder, *, images=False):
+    raw, out = folder / "raw", folder / "out"
+    protocol = replace(TINY, directions="AIR", tilt_deg=12)
+    (truth,) = write_dataset(raw, protocol=protocol, seed=3, freesurfer=True, images=images)
+    options = Options(
+        bids_dir=raw,
+        output_dir=out,
+        work_dir=folder / "work",
+        settings=SETTINGS,
+        fs_subjects_dir=raw / FREESURFER_DIR,
+    )
+    (scan,) = find_scans(raw)
+    workflow = init_subject_wf(plans=plan_scans([scan], options), options=options)
+    workflow.base_dir = str(options.work_dir)
+    workflow.run(plugin="Linear")
+    return SimpleNamespace(
+        files=[file.path for file in scan.files],
+        t1w=scan.t1w,
+        truth=truth,
+        options=options,
+        workflow=workflow,
+        output=workflow.get_node(f"{scan.name}_wf").output_file,
+        path=lambda name: out / f"sub-01/anat/{scan.name}_{name}",
+    )
+
+
+@pytest.fixture(scope="module")
+def app(tmp_path_factory):
+    return run_app(tmp_path_factory.mktemp("app"))
+
+
+def assert_same_image(path, expected, factor=1.0):
+    image, expected = nib.load(path), nib.load(expected)
+    np.testing.assert_allclose(image.affine, expected.affine, atol=1e-4)
+    data = expected.get_fdata()
+    assert data.std() > 0
+    np.testing.assert_allclose(factor * image.get_fdata(), data, atol=1e-5 * data.max())
+
+
+def assert_same_as_the_command(app, result, folder, plainest):
+    call = ["recon", *map(str, app.files), "--t1w", str(app.t1w), "-o", str(folder), *FLAGS]
+    assert tools.main(call) == 0
+    factor = load(app.output("calibration")).factor
+    assert list(result.reconstructions) == [plainest, "AGR", "AGRdm"]
+    names = {method: (f"rec-{method}_TSCmap", factor) for method in result.reconstructions}
+    names |= {f"{m}_echo-2": (f"rec-{m}_echo-2_signal", factor) for m in (plainest, "AGR")}
+    names |= {name: (f"rec-AGRdm_{name}", 1) for name in ("decayratio", "T2starmap")}
+    names["T1w"] = "space-sodium_desc-preproc_T1w", 1
+    for short, (name, scale) in names.items():
+        assert_same_image(folder / f"{short}.nii.gz", app.path(f"{name}.nii.gz"), scale)
+    stems = {path.name.split(".")[0] for path in folder.iterdir()}
+    assert stems - {"fieldmap"} == {*names, "from-T1w_to-sodium_xfm", "recon"}
+    for method, made in result.reconstructions.items():
+        written = nib.load(folder / f"{method}.nii.gz").get_fdata()
+        np.testing.assert_allclose(made.magnitude, written, atol=1e-5 * written.max())
+
+
+def test_the_app_the_api_and_the_command_give_the_same_images(app, tmp_path):
+    example = runpy.run_path(EXAMPLES / "python_api.py")
+    result = example["main"](app.files, app.t1w, tmp_path / "api", SETTINGS)
+    assert_same_as_the_command(app, result, tmp_path / "command", "CR")
+    assert_same_image(tmp_path / "api/AGRdm.nii.gz", tmp_path / "command/AGRdm.nii.gz")
+
+    assert nib.aff2axcodes(result.affine) == ("A", "I", "R")
+    error = result.alignment.t1w_to_sodium - app.truth.scene.t1w_to_scanner
+    assert np.linalg.norm(error @ np.r_[app.truth.phantom.centre_mm(), 1]) < 2
+    record = json.loads(app.path("record.json").read_text())
+    (unsettled,) = [text for text in result.reconstructions["AGRdm"].warnings if "settled" in text]
+    assert unsettled in result.warnings and unsettled in record["Warnings"]
+    assert "not-settled" in [finding["Code"] for finding in record["Findings"]]
+
+
+@pytest.mark.slow
+def test_they_give_the_same_images_from_a_scanners_images(tmp_path):
+    app = run_app(tmp_path, images=True)
+    result = na.reconstruct(na.read_scan(app.files), app.t1w, SETTINGS, threads=1)
+    assert_same_as_the_command(app, result, tmp_path / "command", "scanner")
+
+
+def test_a_users_workflow_of_stock_nodes_gets_the_apps_agrdm_and_ratios(app, tmp_path):
+    labels = app.options.fs_subjects_dir / "sub-01/mri/aparc+aseg.mgz"
+    example = runpy.run_path(EXAMPLES / "own_workflow.py")
+    graph = example["build"](app.files, app.t1w, labels, tmp_path, SETTINGS).run(plugin="Linear")
+
+    assert_same_image(tmp_path / "tsc.nii", app.path("rec-AGRdm_TSCmap.nii.gz"))
+    assert_same_image(tmp_path / "t2star_ms.nii", app.path("rec-AGRdm_T2starmap.nii.gz"), 1e-3)
+    own, apps = (
+        pd.read_csv(path, sep="\t", index_col="method")[["gm_wm", "gm_brainstem"]]
+        for path in (tmp_path / "ratios.tsv", app.path("ratios.tsv"))
+    )
+    assert own.shape == (3, 2) and own.notna().all(axis=None)
+    pd.testing.assert_frame_equal(own, apps, rtol=1e-4)
+    passed = [
+        source.result.outputs.get()[name]
+        for source, _, edge in graph.edges(data=True)
+        for name, _ in edge["connect"]
+    ]
+    assert {Path(p).suffix for p in np.hstack(passed)} == {
+        ".nii",
+        ".gz",
+        ".h5",
+        ".txt",
+        ".tsv",
+        ".json",
+    }
+
+
+def test_the_builders_outputs_load_as_they_were_released(app):
+    stats, ratios = load(app.output("tables"))
+    assert list(ratios.method) == list(stats.method.unique()) == ["CR", "AGR", "AGRdm"]
+    agrdm = load(app.output("agrdm"))
+    assert (
+        agrdm.t2star_ms.shape == agrdm.residual.shape == load(app.output("regions")).dseg.data.shape
+    )
+    assert agrdm.warnings and all(isinstance(text, str) for text in agrdm.warnings)
+    assert load(app.output("alignment")).details["EncodingDirections"] == "AIR"
+    assert (
+        load(app.output("written"))
+        == json.loads(app.path("record.json").read_text())["Fingerprint"]
+    )
+    made = {path.suffix for step in steps_of(app.workflow) for path in step.folder.path.iterdir()}
+    assert made - {"", ".pklz"} == {".nii", ".h5", ".txt", ".tsv", ".json"}
+
+
+def test_directions_in_a_sidecar_reach_the_images_of_a_users_workflow(app, tmp_path):
+    files = [tmp_path / path.name for path in app.files]
+    for link, path in zip(files, app.files, strict=True):
+        link.hardlink_to(path)
+        link.with_suffix(".json").write_text('{"EncodingDirections": "AIL"}')
+    prepare = Prepare(in_files=list(map(str, files)), settings=SETTINGS)
+    problem = prepare.run(cwd=tmp_path).outputs.problem
+    cr = Conventional(problem=problem, settings=SETTINGS).run(cwd=tmp_path).outputs
+    (tmp_path / "placed").mkdir()
+    placed = PlaceGrid(problem=problem, cr=cr.cr).run(cwd=tmp_path / "placed").outputs
+    for path in (cr.magnitude, placed.cr):
+        assert nib.aff2axcodes(nib.load(path).affine) == ("A", "I", "L")
+
+
+def test_a_step_reads_no_setting_that_its_hash_leaves_out(app):
+    names, seen = {field.name for field in fields(SETTINGS)}, set()
+
+    class Watched:
+        def __getattr__(self, name):
+            seen.add(name)
+            return getattr(replace(SETTINGS, max_iterations=2, debias=1.0), name)
+
+    problem, cr, agr = (load(app.output(name)) for name in ("problem", "cr", "agr"))
+    prior, ratio = load(app.output("alignment")).prior.data, load(app.output("ratio"))
+    for function, arguments in {
+        "prepare": (na.read_kspace(app.files),),
+        "conventional": (problem,),
+        "guided": (problem, cr, prior),
+        "joint": (problem, agr, ratio, prior),
+    }.items():
+        seen.clear()
+        getattr(recon, function)(*arguments, Watched(), threads=1)
+        assert seen and seen <= names & set(recon.STEP_SETTINGS[function]), function
