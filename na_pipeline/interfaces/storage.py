@@ -218,7 +218,9 @@ class _Reader:
                 import pandas as pd
 
                 # As text first, because the parser of pandas may lose the last digit.
-                cells = pd.read_csv(self._path.with_name(name), sep="\t", dtype=object, na_filter=False)
+                cells = pd.read_csv(
+                    self._path.with_name(name), sep="\t", dtype=object, na_filter=False
+                )
                 return cells.mask(cells == "n/a").astype(types)
             case {"@items": items}:
                 return dict(self.build(items))

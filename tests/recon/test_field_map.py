@@ -14,6 +14,7 @@ from na_pipeline.simulate.protocol import TINY
 from na_pipeline.simulate.signal import simulate_acquisition
 from na_pipeline.volume import Volume
 from tests.fmaps import HEAD, X, Y, Z
+from tests.recon.truth import codes
 
 OWN = 25 * X + 20 * Y * Z + 6
 DETAIL = 2 * np.sin(20 * Z)  # too fine for the echoes

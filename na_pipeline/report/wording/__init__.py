@@ -1,4 +1,8 @@
-"""The text of each finding. The TOML files here map codes to Jinja templates of their facts."""
+"""The text of each finding, and what it means for a scan's verdict.
+
+The TOML files here map codes to Jinja templates of their facts. A code in a ``[check]`` or
+``[fail]`` table gives the scan that verdict. The others are remarks.
+"""
 
 import tomllib
 from collections.abc import Iterable, Mapping
@@ -13,10 +17,25 @@ from na_pipeline.io.tables import label
 
 
 @cache
+def _by_verdict() -> dict[str, dict[str, str]]:
+    texts: dict[str, dict[str, str]] = {"fail": {}, "check": {}, "pass": {}}
+    for path in files(__name__).iterdir():
+        table = tomllib.loads(path.read_text("utf-8")) if path.name.endswith(".toml") else {}
+        for name, known in texts.items():
+            known |= table if name == "pass" else table.pop(name, {})
+    return texts
+
+
+@cache
 def catalogue() -> dict[str, str]:
     """Return the template of each code."""
-    tables = (path for path in files(__name__).iterdir() if path.name.endswith(".toml"))
-    return {k: v for path in tables for k, v in tomllib.loads(path.read_text("utf-8")).items()}
+    return {code: text for texts in _by_verdict().values() for code, text in texts.items()}
+
+
+def verdict(finding: Finding | str) -> str:
+    """Return the best verdict that a scan with this finding can have: pass, check or fail."""
+    code = getattr(finding, "code", None)
+    return next((name for name, texts in _by_verdict().items() if code in texts), "pass")
 
 
 def word(finding: Finding | str) -> str:
