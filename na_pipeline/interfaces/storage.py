@@ -64,6 +64,8 @@ class Writer:
         elif path.suffix == ".h5":
             with h5py.File(path, "w", locking=False) as self._hdf5:
                 self._hdf5["description"] = json.dumps({_MARK: self._describe(product, ())})
+            # Other files cannot link to its datasets.
+            self._stored = {k: v for k, v in self._stored.items() if "@dataset" not in v[1]}
         else:
             description = {_MARK: self._describe(product, ())}
             for file, volume in self._images.items():
