@@ -3,8 +3,8 @@
 import logging
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 from tqdm import tqdm
 
@@ -23,10 +23,8 @@ class Status:
     finished: bool
 
 
-class Progress(Protocol):
-    """A callback that solvers call once for each iteration."""
-
-    def __call__(self, status: Status, /) -> None: ...
+#: A callback that solvers call once for each iteration.
+Progress = Callable[[Status], None]
 
 
 def silent(status: Status, /) -> None:

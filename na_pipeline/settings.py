@@ -24,7 +24,7 @@ def number_or_auto(text: str) -> float | str:
     return "auto" if text.lower() == "auto" else float(text)
 
 
-def _setting(default: Any, text: str, **parsing: Any) -> Any:
+def setting(default: Any, text: str, **parsing: Any) -> Any:
     """Declare a setting; its metadata are the argparse keywords of the flag of the same name."""
     return field(default=default, metadata={"help": text, **parsing})
 
@@ -49,49 +49,49 @@ class ReconSettings:
         When a solve stops. A limit of None becomes 300, or 2000 with the reference solver.
     """
 
-    methods: tuple[str, ...] = _setting(
+    methods: tuple[str, ...] = setting(
         METHODS, "reconstructions to write", nargs="+", choices=METHODS
     )
-    matrix: int | None = _setting(
+    matrix: int | None = setting(
         None,
         "voxels along the longest side of the field of view (default: twice the acquired matrix)",
         type=int,
     )
-    beta_cr: float = _setting(0.1, "weight of the quadratic penalty of CR", type=float)
-    beta_u: float | str = _setting(
+    beta_cr: float = setting(0.1, "weight of the quadratic penalty of CR", type=float)
+    beta_u: float | str = setting(
         "auto",
         "weight of dTV on the image in AGR and AGRdm, or 'auto' to follow the measured noise",
         type=number_or_auto,
     )
-    beta_r: float = _setting(0.3, "weight of the penalty on the decay ratio", type=float)
-    eta: float = _setting(0.005, "T1w gradients below this count as flat", type=float)
-    anchor: float = _setting(
+    beta_r: float = setting(0.3, "weight of the penalty on the decay ratio", type=float)
+    eta: float = setting(0.005, "T1w gradients below this count as flat", type=float)
+    anchor: float = setting(
         0.15, "AGRdm's pull toward the AGR image, relative to --beta-u; the paper has 0", type=float
     )
-    debias: float = _setting(
+    debias: float = setting(
         0.0,
         "restore contrast in AGRdm that the T1w does not show, at some cost in noise; try 20",
         type=float,
     )
-    b0_correction: str = _setting(
+    b0_correction: str = setting(
         "auto",
         "model off-resonance during the readout; auto takes the scan's field map if it has one "
         "that the echoes do not contradict, else what the echoes show",
         choices=("auto", "echoes", "map", "off"),
     )
-    motion_correction: str = _setting(
+    motion_correction: str = setting(
         "auto", "correct head motion between echoes and between averages", choices=("auto", "off")
     )
-    solver: str = _setting(
+    solver: str = setting(
         "fast", "'reference' is the paper's algorithm, literally", choices=("fast", "reference")
     )
-    device: str = _setting(
+    device: str = setting(
         "auto", "auto takes a GPU if CuPy can use one", choices=("auto", "cpu", "cuda")
     )
-    max_iterations: int = _setting(
+    max_iterations: int = setting(
         None, "limit for each solve (default: 300, or 2000 with the reference solver)", type=int
     )
-    tolerance: float = _setting(
+    tolerance: float = setting(
         3e-3,
         "stop when tissue means stay within this fraction for ten iterations; 0 never stops early",
         type=float,
@@ -99,31 +99,38 @@ class ReconSettings:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "methods", tuple(self.methods))
-        for setting in fields(self):
-            value, choices = getattr(self, setting.name), setting.metadata.get("choices")
-            given = value if isinstance(value, tuple) else (value,)
-            if choices and not (given and set(given) <= set(choices)):
-                self._refuse(setting.name, f"taken from {', '.join(choices)}")
+        check_choices(self)
         if self.max_iterations is None or isinstance(self.max_iterations, _NotGiven):
             object.__setattr__(self, "max_iterations", _NotGiven(DEFAULT_ITERATIONS[self.solver]))
         if self.beta_u != "auto" and not (_is_number(self.beta_u) and float(self.beta_u) > 0):
-            self._refuse("beta_u", "a number above zero or 'auto'")
+            refuse(self, "beta_u", "a number above zero or 'auto'")
         for name in ("beta_cr", "beta_r", "eta"):
             if not _is_number(getattr(self, name)) or getattr(self, name) <= 0:
-                self._refuse(name, "a number above zero")
+                refuse(self, name, "a number above zero")
         for name in ("anchor", "debias", "tolerance"):
             if not _is_number(getattr(self, name)) or getattr(self, name) < 0:
-                self._refuse(name, "zero or more")
+                refuse(self, name, "zero or more")
         if not isinstance(self.max_iterations, int) or self.max_iterations < 1:
-            self._refuse("max_iterations", "a whole number above zero")
+            refuse(self, "max_iterations", "a whole number above zero")
         if self.matrix is not None and not (
             isinstance(self.matrix, int) and MIN_MATRIX <= self.matrix <= MAX_MATRIX
         ):
-            self._refuse("matrix", f"a whole number from {MIN_MATRIX} to {MAX_MATRIX}")
+            refuse(self, "matrix", f"a whole number from {MIN_MATRIX} to {MAX_MATRIX}")
 
-    def _refuse(self, name: str, expected: str) -> None:
-        flag = "--" + name.replace("_", "-")
-        raise UsageError(f"{flag} must be {expected}, not {getattr(self, name)!r}.")
+
+def refuse(settings: object, name: str, expected: str) -> None:
+    """Raise the error of a setting with a wrong value, which names its flag."""
+    flag = "--" + name.replace("_", "-")
+    raise UsageError(f"{flag} must be {expected}, not {getattr(settings, name)!r}.")
+
+
+def check_choices(settings: Any) -> None:
+    """Refuse each field whose value is not among its ``choices``."""
+    for each in fields(settings):
+        value, choices = getattr(settings, each.name), each.metadata.get("choices")
+        given = value if isinstance(value, tuple) else (value,)
+        if choices and not (given and set(given) <= set(choices)):
+            refuse(settings, each.name, f"taken from {', '.join(choices)}")
 
 
 def _is_number(value: object) -> bool:

@@ -36,6 +36,15 @@ def test_the_public_names_exist_and_are_documented():
         _ = na.no_such_name
 
 
+@pytest.mark.slow
+def test_reconstruct_finds_the_true_pose(scan):
+    files, t1w, truth = scan
+    settings = na.ReconSettings(methods=("CR",))
+    result = na.reconstruct(na.read_kspace(files), str(t1w), settings, threads=1)
+    error = result.alignment.t1w_to_sodium - truth.scene.t1w_to_scanner
+    assert np.linalg.norm(error @ np.r_[truth.phantom.centre_mm(), 1]) < 2
+
+
 def test_what_the_input_does_not_allow_is_explained(scan):
     files, t1w, _ = scan
     coarse = na.ReconSettings(matrix=32, max_iterations=2)

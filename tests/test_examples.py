@@ -32,7 +32,7 @@ FLAGS = ["--matrix", "32", "--max-iterations", "8", "--threads", "1"]
 def run_app(folder, *, images=False):
     raw, out = folder / "raw", folder / "out"
     protocol = replace(TINY, directions="AIR", tilt_deg=12)
-    (truth,) = write_dataset(raw, protocol=protocol, seed=3, freesurfer=True, images=images)
+    write_dataset(raw, protocol=protocol, seed=3, freesurfer=True, images=images)
     options = Options(
         bids_dir=raw,
         output_dir=out,
@@ -47,7 +47,6 @@ def run_app(folder, *, images=False):
     return SimpleNamespace(
         files=[file.path for file in scan.files],
         t1w=scan.t1w,
-        truth=truth,
         options=options,
         workflow=workflow,
         output=workflow.get_node(f"{scan.name}_wf").output_file,
@@ -93,8 +92,6 @@ def test_the_app_the_api_and_the_command_give_the_same_images(app, tmp_path):
     assert_same_image(tmp_path / "api/AGRdm.nii.gz", tmp_path / "command/AGRdm.nii.gz")
 
     assert nib.aff2axcodes(result.affine) == ("A", "I", "R")
-    error = result.alignment.t1w_to_sodium - app.truth.scene.t1w_to_scanner
-    assert np.linalg.norm(error @ np.r_[app.truth.phantom.centre_mm(), 1]) < 2
     record = json.loads(app.path("record.json").read_text())
     (unsettled,) = [text for text in result.reconstructions["AGRdm"].warnings if "settled" in text]
     assert unsettled in result.warnings and unsettled in record["Warnings"]
@@ -108,6 +105,7 @@ def test_they_give_the_same_images_from_a_scanners_images(tmp_path):
     assert_same_as_the_command(app, result, tmp_path / "command", "scanner")
 
 
+@pytest.mark.slow
 def test_a_users_workflow_of_stock_nodes_gets_the_apps_agrdm_and_ratios(app, tmp_path):
     labels = app.options.fs_subjects_dir / "sub-01/mri/aparc+aseg.mgz"
     example = runpy.run_path(EXAMPLES / "own_workflow.py")

@@ -162,7 +162,7 @@ def parcellate(
     if plan.files:
         files = plan.files
     elif labels:
-        files = existing.freesurfer_files(labels) if plan.subject_dir else LabelFiles(labels)
+        files = existing.freesurfer_files(labels)
     else:
         raise ValueError(f"the action {plan.action} needs the labels that the program wrote")
     brain, details = existing.load_labels(files, t1w)

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 from na_pipeline.bids.inheritance import BidsFile, Sidecars, bids_file
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding
 from na_pipeline.io.scans.nucleus import nucleus_clues
 from na_pipeline.io.scans.sidecar import SODIUM
 
@@ -56,7 +57,7 @@ class Links:
 
     linked: tuple[MapFile, ...]
     others: tuple[MapFile, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
     unclaimed: tuple[MapFile, ...] = ()
 
     def of(self, *suffixes: str) -> tuple[MapFile, ...]:
@@ -79,7 +80,7 @@ def find_links(scan: Scan, root: Path, sidecars: Sidecars) -> Links:
             file = MapFile(name.path, name.suffix, sidecars.metadata(name)[0])
         except InputError as error:
             # It may well belong to a proton scan, and is then no reason to fail this one.
-            warnings.append(f"{name.path.name} was passed over. {error}")
+            warnings.append(Finding("map-unreadable", name=name.path.name, error=str(error)))
             continue
         targets = [_target(t, root, subject) for t in _listed(file.metadata.get("IntendedFor"))]
         is_linked = bool(own.intersection(targets))
@@ -93,15 +94,9 @@ def find_links(scan: Scan, root: Path, sidecars: Sidecars) -> Links:
             unclaimed.append(others[-1])
         lost = [path for path in targets if _is_sodium(path) and not os.path.lexists(path)]
         if lost and not is_linked:
-            warnings.append(
-                f"{file.path.name} is not used for this scan: its IntendedFor names "
-                f"{lost[0]}, which does not exist."
-            )
+            warnings.append(Finding("map-link-lost", name=file.path.name, target=str(lost[0])))
     if wanted and not wanted & identifiers:
-        warnings.append(
-            f"The scan's B0FieldSource is {', '.join(sorted(wanted))}, but no field map of "
-            f"sub-{scan.subject} has that B0FieldIdentifier."
-        )
+        warnings.append(Finding("map-source-unknown", sources=sorted(wanted), subject=scan.subject))
     return Links(tuple(linked), tuple(others), tuple(warnings), tuple(unclaimed))
 
 

@@ -10,7 +10,7 @@ from na_pipeline.cli.parser import build_parser, path
 from na_pipeline.errors import InputError
 
 _NOT_IN_FILES = ("help", "version", "config_file")
-_NAMED_REFERENCES = ("vitreous", "ventricles", "none")
+_NAMED_REFERENCES = ("vitreous", "ventricles", "tubes", "none")
 
 
 def parse_arguments(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -60,7 +60,7 @@ def _convert(action: argparse.Action, value: Any, folder: Path) -> Any:
         if not isinstance(value, bool):
             raise ValueError("write true or false, without quotes")
         return value
-    if action.nargs == "+":
+    if action.nargs in ("+", 2):
         if value == []:
             raise ValueError("give at least one value")
         values = value if isinstance(value, list) else [value]

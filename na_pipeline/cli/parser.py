@@ -90,12 +90,6 @@ def _add_fields(group: Any, kind: type, skip: Collection[str] = ()) -> None:
         group.add_argument("--" + setting.name.replace("_", "-"), default=default, **keywords)
 
 
-def settings_from(args: argparse.Namespace) -> ReconSettings:
-    """Return the settings that the flags of `add_settings` hold."""
-    names = {setting.name for setting in fields(ReconSettings)}
-    return ReconSettings(**{name: value for name, value in vars(args).items() if name in names})
-
-
 def from_flags(kind: type, args: argparse.Namespace) -> Any:
     """Return the settings of one kind that the flags ask for."""
     return kind(**{setting.name: getattr(args, setting.name) for setting in fields(kind)})

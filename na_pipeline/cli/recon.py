@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from na_pipeline import __version__
-from na_pipeline.cli.parser import add_force_registration, add_settings, count, path, settings_from
+from na_pipeline.cli.parser import add_force_registration, add_settings, count, from_flags, path
 from na_pipeline.cli.rawflags import add_raw_arguments, raw_files
 from na_pipeline.errors import UsageError
+from na_pipeline.settings import ReconSettings
 
 if TYPE_CHECKING:
     from na_pipeline.api import Result
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     from na_pipeline.progress import ConsoleProgress
     from na_pipeline.recon import check_device
 
-    settings, folder = settings_from(args), args.output
+    settings, folder = from_flags(ReconSettings, args), args.output
     check_device(settings)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UsageError(f"{folder} exists and is not an empty folder. Name a new one with -o.")

@@ -7,11 +7,12 @@ from pathlib import Path
 
 from na_pipeline import recon
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
-from na_pipeline.cli.parser import from_flags, settings_from
+from na_pipeline.cli.parser import from_flags
 from na_pipeline.errors import UsageError
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.quantify.reference import parse_reference
+from na_pipeline.settings import ReconSettings
 from na_pipeline.workflows.execution.profile import Profile, read_profile
 from na_pipeline.workflows.execution.running import Execution
 from na_pipeline.workflows.plan import Options, ScanPlan, plan_scans, refuse_inside_dataset
@@ -27,7 +28,7 @@ def select(args: argparse.Namespace) -> tuple[Options, list[ScanPlan], Execution
         bids_dir=args.bids_dir,
         output_dir=args.output_dir,
         work_dir=args.work_dir,
-        settings=settings_from(args),
+        settings=from_flags(ReconSettings, args),
         reference=parse_reference(args.reference, args.reference_concentration),
         corrections=from_flags(CorrectionSettings, args),
         decay=from_flags(DecaySettings, args),

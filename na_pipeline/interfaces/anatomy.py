@@ -23,19 +23,14 @@ PLACED_CR = "from Register or PlaceGrid; it also places the sodium grid"
 _T1W = "from LoadT1w, or a T1w as the dataset has it"
 
 
-class _LoadT1wInputs(StepInputs):
-    in_file = needed("the T1w as the dataset has it")
-
-
-class _LoadT1wOutputs(TraitedSpec):
-    t1w = output("t1w.nii", "the cleaned T1w")
-
-
 class LoadT1w(Step):
     """Read and clean a T1w."""
 
-    input_spec = _LoadT1wInputs
-    output_spec = _LoadT1wOutputs
+    class Inputs(StepInputs):
+        in_file = needed("the T1w as the dataset has it")
+
+    class Outputs(TraitedSpec):
+        t1w = output("t1w.nii", "the cleaned T1w")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.anatomy.t1w import load_t1w
@@ -43,27 +38,24 @@ class LoadT1w(Step):
         return {"t1w": load_t1w(Path(self.inputs.in_file))}
 
 
-class _ParcellateInputs(StepInputs):
-    t1w = needed(_T1W)
-    plan = traits.Any(
-        desc="from plan_parcellation; without it or labels, the built-in segmenter runs"
-    )
-    labels = optional("labels of this T1w in FreeSurfer's numbers, to be checked and given eyes")
-
-    def further_files(self) -> list[Path]:
-        files = self.plan and self.plan.files
-        return [path for path in (files.labels, files.reference) if path] if files else []
-
-
-class _ParcellateOutputs(TraitedSpec):
-    parcellation = output("parcellation.nii", "FreeSurfer's numbers, in the world of the T1w")
-
-
 class Parcellate(Step):
     """Load or make the labels of a T1w."""
 
-    input_spec = _ParcellateInputs
-    output_spec = _ParcellateOutputs
+    class Inputs(StepInputs):
+        t1w = needed(_T1W)
+        plan = traits.Any(
+            desc="from plan_parcellation; without it or labels, the built-in segmenter runs"
+        )
+        labels = optional(
+            "labels of this T1w in FreeSurfer's numbers, to be checked and given eyes"
+        )
+
+        def further_files(self) -> list[Path]:
+            files = self.plan and self.plan.files
+            return [path for path in (files.labels, files.reference) if path] if files else []
+
+    class Outputs(TraitedSpec):
+        parcellation = output("parcellation.nii", "FreeSurfer's numbers, in the world of the T1w")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.anatomy.parcellation import Plan, parcellate
@@ -76,20 +68,8 @@ class Parcellate(Step):
         return {"parcellation": made}
 
 
-class _PlaceGridInputs(StepInputs):
-    problem = needed(PROBLEM)
-    cr = needed("from Conventional")
-    directions = traits.Union(
-        None, traits.Str, usedefault=True, desc="such as LPS; overrules EncodingDirections"
-    )
-
-
 class _PlacedOutputs(TraitedSpec):
     cr = output("cr.nii", "the same voxels in their final place, for all later steps")
-
-
-class _PlaceGridOutputs(_PlacedOutputs):
-    grid = output("grid.json", "the affine, and warnings about the orientation")
 
 
 def _placed(step: str, inputs: Any, **more: Any) -> dict[str, Any]:
@@ -100,29 +80,31 @@ def _placed(step: str, inputs: Any, **more: Any) -> dict[str, Any]:
 class PlaceGrid(Step):
     """Place the sodium grid of a scan without a T1w."""
 
-    input_spec = _PlaceGridInputs
-    output_spec = _PlaceGridOutputs
+    class Inputs(StepInputs):
+        problem = needed(PROBLEM)
+        cr = needed("from Conventional")
+        directions = traits.Union(
+            None, traits.Str, usedefault=True, desc="such as LPS; overrules EncodingDirections"
+        )
+
+    class Outputs(_PlacedOutputs):
+        grid = output("grid.json", "the affine, and warnings about the orientation")
 
     def compute(self) -> dict[str, Any]:
         return _placed("place", self.inputs)
 
 
-class _RegisterInputs(_PlaceGridInputs):
-    t1w = needed(_T1W)
-    force = traits.Bool(False, usedefault=True, desc="go on after a failure")
-
-
-class _RegisterOutputs(_PlacedOutputs):
-    prior = output("prior.nii", "the T1w, averaged over each sodium voxel")
-    transform = output("transform.txt", "the ITK transform that resamples the T1w to the grid")
-    alignment = output("prior.nii", "the same file as prior; its header holds the checks")
-
-
 class Register(Step):
     """Find or check the orientation of CR, register the T1w, and fail if they do not match."""
 
-    input_spec = _RegisterInputs
-    output_spec = _RegisterOutputs
+    class Inputs(PlaceGrid.Inputs):
+        t1w = needed(_T1W)
+        force = traits.Bool(False, usedefault=True, desc="go on after a failure")
+
+    class Outputs(_PlacedOutputs):
+        prior = output("prior.nii", "the T1w, averaged over each sodium voxel")
+        transform = output("transform.txt", "the ITK transform that resamples the T1w to the grid")
+        alignment = output("prior.nii", "the same file as prior; its header holds the checks")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.anatomy.registration import write_itk_transform
@@ -138,26 +120,21 @@ class Register(Step):
         return made | {"prior": None, "transform": transform}  # the prior is the alignment's image
 
 
-class _MapRegionsInputs(StepInputs):
-    parcellation = needed("from Parcellate")
-    transform = needed("the ITK transform that resamples the T1w to the sodium grid")
-    prior = needed("the T1w on the sodium grid, which shows whether the eyes were defaced")
-    cr = needed("from Register; it shows the eyes where the T1w does not")
-
-
-class _MapRegionsOutputs(TraitedSpec):
-    regions = output(
-        "regions.h5",
-        "regions/NAME has voxels (flat indices in C order) and fractions (its share of each)",
-    )
-    dseg = output("dseg.nii", "the label with the largest share of each voxel")
-
-
 class MapRegions(Step):
     """Carry the labels to the sodium grid with their partial volumes."""
 
-    input_spec = _MapRegionsInputs
-    output_spec = _MapRegionsOutputs
+    class Inputs(StepInputs):
+        parcellation = needed("from Parcellate")
+        transform = needed("the ITK transform that resamples the T1w to the sodium grid")
+        prior = needed("the T1w on the sodium grid, which shows whether the eyes were defaced")
+        cr = needed("from Register; it shows the eyes where the T1w does not")
+
+    class Outputs(TraitedSpec):
+        regions = output(
+            "regions.h5",
+            "regions/NAME has voxels (flat indices in C order) and fractions (its share of each)",
+        )
+        dseg = output("dseg.nii", "the label with the largest share of each voxel")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.anatomy.orientation import Alignment
@@ -177,20 +154,15 @@ class MapRegions(Step):
         return {"regions": regions, "dseg": regions.dseg}
 
 
-class _FindTubesInputs(StepInputs):
-    cr = needed(PLACED_CR)
-    prior = optional("the T1w on the sodium grid")
-
-
-class _FindTubesOutputs(TraitedSpec):
-    tubes = output("tubes.nii", "a label for each tube")
-
-
 class FindTubes(Step):
     """Label the reference tubes beside the head."""
 
-    input_spec = _FindTubesInputs
-    output_spec = _FindTubesOutputs
+    class Inputs(StepInputs):
+        cr = needed(PLACED_CR)
+        prior = optional("the T1w on the sodium grid")
+
+    class Outputs(TraitedSpec):
+        tubes = output("tubes.nii", "a label for each tube")
 
     def compute(self) -> dict[str, Any]:
         inputs = self.inputs

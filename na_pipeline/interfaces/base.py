@@ -112,9 +112,13 @@ def stamp(path: Path) -> list[int] | None:
 
 
 class Step(SimpleInterface):
-    """An interface that stores what `compute` returns in the files that its outputs name."""
+    """An interface that stores what `compute` returns in the files that its outputs name.
 
-    input_spec = StepInputs
+    Its nested classes ``Inputs`` and ``Outputs`` are Nipype's ``input_spec`` and ``output_spec``.
+    """
+
+    def __init_subclass__(cls) -> None:
+        cls.input_spec, cls.output_spec = cls.Inputs, cls.Outputs
 
     def __init__(self, **inputs: Any) -> None:
         super().__init__(**{"version": code_version(), **inputs})

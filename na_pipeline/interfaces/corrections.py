@@ -20,36 +20,33 @@ from na_pipeline.interfaces.storage import read
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 
 
-class _CorrectInputs(SidecarInputs):
-    problem = needed(PROBLEM)
-    cr = needed(PLACED_CR)
-    settings = traits.Instance(CorrectionSettings, mandatory=True, desc="what to correct")
-    transmit = InputMultiObject(File(exists=True), desc="a *_TB1map, or a *_TB1DAM pair")
-    receive = InputMultiObject(File(exists=True), desc="an *_RB1map, or *_RB1COR of both coils")
-    regions = optional("from MapRegions; saturation needs them to tell fluid from tissue")
-    tubes = optional("labels of the tubes that were found, whose T1 matters")
-    phantom = traits.Any(desc="the Reference, if it is a phantom whose T1 matters")
-
-    def maps(self, name: str) -> list[Any]:
-        return [self.map_file(path) for path in getattr(self, name) or ()]
-
-    def values_read(self) -> dict[str, Any]:
-        return super().values_read() | {"sidecars": (self.maps("transmit"), self.maps("receive"))}
-
-    def further_files(self) -> list[Path]:
-        return [self.phantom.image] if self.phantom else []
-
-
-class _CorrectOutputs(TraitedSpec):
-    correction = output("correction.json", "the JSON and its NIfTI gains", several=True)
-    gain = output("gain.nii", "the effect of B1 and T1 on the signal")
-
-
 class Correct(Step):
     """Read the B1 maps and model saturation."""
 
-    input_spec = _CorrectInputs
-    output_spec = _CorrectOutputs
+    class Inputs(SidecarInputs):
+        problem = needed(PROBLEM)
+        cr = needed(PLACED_CR)
+        settings = traits.Instance(CorrectionSettings, mandatory=True, desc="what to correct")
+        transmit = InputMultiObject(File(exists=True), desc="a *_TB1map, or a *_TB1DAM pair")
+        receive = InputMultiObject(File(exists=True), desc="an *_RB1map, or *_RB1COR of both coils")
+        regions = optional("from MapRegions; saturation needs them to tell fluid from tissue")
+        tubes = optional("labels of the tubes that were found, whose T1 matters")
+        phantom = traits.Any(desc="the Reference, if it is a phantom whose T1 matters")
+
+        def maps(self, name: str) -> list[Any]:
+            return [self.map_file(path) for path in getattr(self, name) or ()]
+
+        def values_read(self) -> dict[str, Any]:
+            return super().values_read() | {
+                "sidecars": (self.maps("transmit"), self.maps("receive"))
+            }
+
+        def further_files(self) -> list[Path]:
+            return [self.phantom.image] if self.phantom else []
+
+    class Outputs(TraitedSpec):
+        correction = output("correction.json", "the JSON and its NIfTI gains", several=True)
+        gain = output("gain.nii", "the effect of B1 and T1 on the signal")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.bids.fmap_values import read_receive, read_receive_pair, read_transmit

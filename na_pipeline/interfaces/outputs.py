@@ -21,33 +21,28 @@ from na_pipeline.settings import ReconSettings
 _log = logging.getLogger(__name__)
 
 
-class _WriteScanInputs(MapInputs, DecayInputs, CalibratedInputs):
-    output_dir = traits.Instance(Path, mandatory=True, desc="the derivatives dataset")
-    scan = traits.Any(mandatory=True, desc="the Scan, from find_scans")
-    settings = traits.Instance(ReconSettings, mandatory=True, desc="for the record")
-    warnings = traits.List(usedefault=True, desc="beyond those of the other inputs")
-    field_maps = traits.List(traits.Instance(Path), usedefault=True, desc="given for B0")
-    t1w = optional("from LoadT1w")
-    parcellation = optional("from Parcellate")
-    alignment = optional("from Register")
-    grid = optional("from PlaceGrid")
-    regions = optional("from MapRegions")
-    partial_volume = optional("from CorrectPartialVolume")
-    tables = optional("from Quantify")
-
-
-class _WriteScanOutputs(TraitedSpec):
-    written = output("written.json", "the fingerprint in the scan's record")
-
-
 class WriteScan(Step):
     """Write a scan's derivatives.
 
     It also reads the files beside its inputs, so the nodes before it must keep all their outputs.
     """
 
-    input_spec = _WriteScanInputs
-    output_spec = _WriteScanOutputs
+    class Inputs(MapInputs, DecayInputs, CalibratedInputs):
+        output_dir = traits.Instance(Path, mandatory=True, desc="the derivatives dataset")
+        scan = traits.Any(mandatory=True, desc="the Scan, from find_scans")
+        settings = traits.Instance(ReconSettings, mandatory=True, desc="for the record")
+        warnings = traits.List(usedefault=True, desc="beyond those of the other inputs")
+        field_maps = traits.List(traits.Instance(Path), usedefault=True, desc="given for B0")
+        t1w = optional("from LoadT1w")
+        parcellation = optional("from Parcellate")
+        alignment = optional("from Register")
+        grid = optional("from PlaceGrid")
+        regions = optional("from MapRegions")
+        partial_volume = optional("from CorrectPartialVolume")
+        tables = optional("from Quantify")
+
+    class Outputs(TraitedSpec):
+        written = output("written.json", "the fingerprint in the scan's record")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.bids.derivatives import ScanResults, write_scan
@@ -107,22 +102,19 @@ class ScanSteps:
         return "\n".join(dict.fromkeys(causes))
 
 
-class _ReportSubjectInputs(StepInputs):
-    output_dir = traits.Instance(Path, mandatory=True, desc="the derivatives dataset")
-    subject = traits.Str(mandatory=True, desc="the label, without sub-")
-    scans = traits.List(traits.Instance(ScanSteps), mandatory=True, desc="how each has fared")
-    settings = traits.Instance(ReconSettings, mandatory=True, desc="for a failed scan's record")
-
-
-class _ReportSubjectOutputs(TraitedSpec):
-    state = output("state.json", "the report's path, and the files and failures that it tells of")
-
-
 class ReportSubject(Step):
     """Record which of a subject's scans failed and why, then write the subject's report."""
 
-    input_spec = _ReportSubjectInputs
-    output_spec = _ReportSubjectOutputs
+    class Inputs(StepInputs):
+        output_dir = traits.Instance(Path, mandatory=True, desc="the derivatives dataset")
+        subject = traits.Str(mandatory=True, desc="the label, without sub-")
+        scans = traits.List(traits.Instance(ScanSteps), mandatory=True, desc="how each has fared")
+        settings = traits.Instance(ReconSettings, mandatory=True, desc="for a failed scan's record")
+
+    class Outputs(TraitedSpec):
+        state = output(
+            "state.json", "the report's path, and the files and failures that it tells of"
+        )
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.report.subject import write_subject_report

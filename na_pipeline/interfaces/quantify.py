@@ -39,28 +39,23 @@ class CalibratedInputs(StepInputs):
     calibration = InputMultiObject(File(exists=True), mandatory=True, desc="from Calibrate")
 
 
-class _CalibrateInputs(MapInputs, DecayInputs):
-    reference = traits.Instance(Reference, (), usedefault=True, desc="by default the vitreous")
-    regions = optional(f"{_REGIONS}; a fluid reference needs them")
-    correction = InputMultiObject(File(exists=True), desc="from Correct")
-    tubes = optional("from FindTubes")
-
-    def further_files(self) -> list[Path]:
-        return [self.reference.image] if self.reference.image else []
-
-
-class _CalibrateOutputs(TraitedSpec):
-    calibration = output("calibration.json", "the JSON and its NIfTI images", several=True)
-    scale = output("calibration.json", "the units, the factor and how it was found")
-    mask = output("mask.nii", "the share that the reference has of each voxel")
-    tsc = output("tsc.nii", "the fullest method's map: in mmol/L, unless scale says otherwise")
-
-
 class Calibrate(Step):
     """Find the one scale of all methods."""
 
-    input_spec = _CalibrateInputs
-    output_spec = _CalibrateOutputs
+    class Inputs(MapInputs, DecayInputs):
+        reference = traits.Instance(Reference, (), usedefault=True, desc="by default the vitreous")
+        regions = optional(f"{_REGIONS}; a fluid reference needs them")
+        correction = InputMultiObject(File(exists=True), desc="from Correct")
+        tubes = optional("from FindTubes")
+
+        def further_files(self) -> list[Path]:
+            return [self.reference.image] if self.reference.image else []
+
+    class Outputs(TraitedSpec):
+        calibration = output("calibration.json", "the JSON and its NIfTI images", several=True)
+        scale = output("calibration.json", "the units, the factor and how it was found")
+        mask = output("mask.nii", "the share that the reference has of each voxel")
+        tsc = output("tsc.nii", "the fullest method's map: in mmol/L, unless scale says otherwise")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.quantify.calibration import calibrate
@@ -94,19 +89,14 @@ class Calibrate(Step):
         return {"calibration": result, "tsc": tsc, "affine": affine}
 
 
-class _PartialVolumeInputs(DecayInputs, CalibratedInputs):
-    regions = needed(_REGIONS)
-
-
-class _PartialVolumeOutputs(TraitedSpec):
-    partial_volume = output("partial_volume.json", "each region's value and its uncertainty")
-
-
 class CorrectPartialVolume(Step):
     """Fit the regions to the echoes."""
 
-    input_spec = _PartialVolumeInputs
-    output_spec = _PartialVolumeOutputs
+    class Inputs(DecayInputs, CalibratedInputs):
+        regions = needed(_REGIONS)
+
+    class Outputs(TraitedSpec):
+        partial_volume = output("partial_volume.json", "each region's value and its uncertainty")
 
     def compute(self) -> dict[str, Any]:
         from threadpoolctl import threadpool_limits
@@ -120,27 +110,22 @@ class CorrectPartialVolume(Step):
         return {"partial_volume": made}
 
 
-class _QuantifyInputs(MapInputs, CalibratedInputs):
-    regions = needed(_REGIONS)
-    t2star = optional("from Joint, in ms")
-    partial_volume = optional("from CorrectPartialVolume")
-    methods = traits.List(
-        traits.Enum(*METHODS), list(METHODS), usedefault=True, desc="the methods to tabulate"
-    )
-
-
-class _QuantifyOutputs(TraitedSpec):
-    stats = output("stats.tsv", "a row for each method and region")
-    ratios = output("ratios.tsv", "a row for each method")
-    summary = output("summary.tsv", "one recommended value for each region")
-    tables = output("tables.json", "names stats and ratios, which load returns as a pair")
-
-
 class Quantify(Step):
     """Tabulate the regions."""
 
-    input_spec = _QuantifyInputs
-    output_spec = _QuantifyOutputs
+    class Inputs(MapInputs, CalibratedInputs):
+        regions = needed(_REGIONS)
+        t2star = optional("from Joint, in ms")
+        partial_volume = optional("from CorrectPartialVolume")
+        methods = traits.List(
+            traits.Enum(*METHODS), list(METHODS), usedefault=True, desc="the methods to tabulate"
+        )
+
+    class Outputs(TraitedSpec):
+        stats = output("stats.tsv", "a row for each method and region")
+        ratios = output("ratios.tsv", "a row for each method")
+        summary = output("summary.tsv", "one recommended value for each region")
+        tables = output("tables.json", "names stats and ratios, which load returns as a pair")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.quantify.partial_volume import with_corrected

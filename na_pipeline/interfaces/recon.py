@@ -53,43 +53,40 @@ class _ReconInputs(StepInputs):
         return super().values_read() | {"settings": used}
 
 
-class _PrepareInputs(_ReconInputs, SidecarInputs):
-    in_files = InputMultiObject(
-        File(exists=True), mandatory=True, desc="one scan's k-space (MRD or other), or its NIfTIs"
-    )
-    field_map = optional("a B0 map named *_fieldmap or *_phasediff, with its sidecar")
-    directions = traits.Union(None, traits.Str, usedefault=True, desc="place the field map")
-    function = "prepare"
-
-    def raw_files(self) -> list[Any]:
-        from na_pipeline.io.scans import RawFile
-
-        return [RawFile(Path(path), self.metadata(path)) for path in self.in_files or ()]
-
-    def values_read(self) -> dict[str, Any]:
-        field_map = self.field_map and self.map_file(self.field_map)
-        return super().values_read() | {"sidecars": (self.raw_files(), field_map)}
-
-    def further_files(self) -> list[Path]:
-        from na_pipeline.io.scans import source_files
-
-        magnitude = self.field_map and self.map_file(self.field_map).magnitude
-        return [*source_files(self.raw_files()), *([magnitude] if magnitude else [])]
-
-
-class _PrepareOutputs(TraitedSpec):
-    problem = output(
-        "problem.h5",
-        "the whitened, compressed samples. echoes/N has data (coils, readouts, nodes), trajectory "
-        "(cycles/FOV), times_ms, weights, density and maps, as recon.problem.Samples defines them",
-    )
-
-
 class Prepare(Step):
     """Read, clean and compress one scan."""
 
-    input_spec = _PrepareInputs
-    output_spec = _PrepareOutputs
+    class Inputs(_ReconInputs, SidecarInputs):
+        in_files = InputMultiObject(
+            File(exists=True),
+            mandatory=True,
+            desc="one scan's k-space (MRD or other), or its NIfTIs",
+        )
+        field_map = optional("a B0 map named *_fieldmap or *_phasediff, with its sidecar")
+        directions = traits.Union(None, traits.Str, usedefault=True, desc="place the field map")
+        function = "prepare"
+
+        def raw_files(self) -> list[Any]:
+            from na_pipeline.io.scans import RawFile
+
+            return [RawFile(Path(path), self.metadata(path)) for path in self.in_files or ()]
+
+        def values_read(self) -> dict[str, Any]:
+            field_map = self.field_map and self.map_file(self.field_map)
+            return super().values_read() | {"sidecars": (self.raw_files(), field_map)}
+
+        def further_files(self) -> list[Path]:
+            from na_pipeline.io.scans import source_files
+
+            magnitude = self.field_map and self.map_file(self.field_map).magnitude
+            return [*source_files(self.raw_files()), *([magnitude] if magnitude else [])]
+
+    class Outputs(TraitedSpec):
+        problem = output(
+            "problem.h5",
+            "the whitened, compressed samples. echoes/N has data (coils, readouts, nodes), "
+            "trajectory (cycles/FOV), times_ms, weights, density and maps: see recon.problem",
+        )
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.io.scans import read_acquisition
@@ -124,20 +121,15 @@ class _MethodOutputs(TraitedSpec):
     residual = output("residual.nii", "what the first image leaves unexplained, on its scale")
 
 
-class _ConventionalInputs(_ReconInputs):
-    problem = needed(PROBLEM)
-    function = "conventional"
-
-
-class _ConventionalOutputs(_MethodOutputs):
-    cr = output("cr.nii", "complex, a volume for each echo, placed as the raw data state")
-
-
 class Conventional(Step):
     """Reconstruct CR for each echo. Where the input was images, they take its place."""
 
-    input_spec = _ConventionalInputs
-    output_spec = _ConventionalOutputs
+    class Inputs(_ReconInputs):
+        problem = needed(PROBLEM)
+        function = "conventional"
+
+    class Outputs(_MethodOutputs):
+        cr = output("cr.nii", "complex, a volume for each echo, placed as the raw data state")
 
     def compute(self) -> dict[str, Any]:
         problem = read(self.inputs.problem)
@@ -157,65 +149,50 @@ def _solve_guided(name: str, inputs: Any, **start: Any) -> dict[str, Any]:
     return {name: made, "magnitude": made.magnitude, "affine": affine}
 
 
-class _GuidedInputs(_ConventionalInputs):
-    cr = needed("where the solver starts, from Register; it also places the output")
-    prior = needed(_PRIOR)
-    tubes = optional(_TUBES)
-    function = "guided"
-
-
-class _GuidedOutputs(_MethodOutputs):
-    agr = output("agr.nii", "complex, a volume for each echo")
-
-
 class Guided(Step):
     """Reconstruct AGR for each echo."""
 
-    input_spec = _GuidedInputs
-    output_spec = _GuidedOutputs
+    class Inputs(Conventional.Inputs):
+        cr = needed("where the solver starts, from Register; it also places the output")
+        prior = needed(_PRIOR)
+        tubes = optional(_TUBES)
+        function = "guided"
+
+    class Outputs(_MethodOutputs):
+        agr = output("agr.nii", "complex, a volume for each echo")
 
     def compute(self) -> dict[str, Any]:
         return _solve_guided("agr", self.inputs, cr=read_reconstruction(self.inputs.cr, "CR"))
 
 
-class _InitialRatioInputs(StepInputs):
-    agr = needed("from Guided, or any NIfTI with a volume for each echo")
-
-
-class _InitialRatioOutputs(TraitedSpec):
-    ratio = output("ratio.nii", "the second echo over the first, and 1 outside the head")
-
-
 class InitialRatio(Step):
     """Estimate the decay ratio from the first two AGR echoes."""
 
-    input_spec = _InitialRatioInputs
-    output_spec = _InitialRatioOutputs
+    class Inputs(StepInputs):
+        agr = needed("from Guided, or any NIfTI with a volume for each echo")
+
+    class Outputs(TraitedSpec):
+        ratio = output("ratio.nii", "the second echo over the first, and 1 outside the head")
 
     def compute(self) -> dict[str, Any]:
         affine, agr = grid_affine(self.inputs), read_reconstruction(self.inputs.agr, "AGR")
         return run_step("ratio", self.inputs, agr=agr) | {"affine": affine}
 
 
-class _JointInputs(_ConventionalInputs):
-    agr = needed("where the solver starts, from Guided; it also places the output")
-    ratio = needed("the first guess of the decay ratio: from InitialRatio, or any NIfTI")
-    prior = needed(_PRIOR)
-    tubes = optional(_TUBES)
-    function = "joint"
-
-
-class _JointOutputs(_MethodOutputs):
-    agrdm = output("agrdm.nii", "complex, the image at the time of excitation")
-    decay_ratio = output("decay_ratio.nii", "the signal at the second echo time over the first")
-    t2star = output("t2star_ms.nii", "the monoexponential T2* in ms")
-
-
 class Joint(Step):
     """Reconstruct AGRdm: the image and the decay ratio from all echoes."""
 
-    input_spec = _JointInputs
-    output_spec = _JointOutputs
+    class Inputs(Conventional.Inputs):
+        agr = needed("where the solver starts, from Guided; it also places the output")
+        ratio = needed("the first guess of the decay ratio: from InitialRatio, or any NIfTI")
+        prior = needed(_PRIOR)
+        tubes = optional(_TUBES)
+        function = "joint"
+
+    class Outputs(_MethodOutputs):
+        agrdm = output("agrdm.nii", "complex, the image at the time of excitation")
+        decay_ratio = output("decay_ratio.nii", "the signal at the second echo time over the first")
+        t2star = output("t2star_ms.nii", "the monoexponential T2* in ms")
 
     def compute(self) -> dict[str, Any]:
         inputs = self.inputs

@@ -32,6 +32,7 @@ import numpy as np
 
 from na_pipeline.errors import InputError
 from na_pipeline.findings import Finding
+from na_pipeline.io.images import to_nifti
 from na_pipeline.volume import Volume
 
 _MARK = "na-pipeline"
@@ -133,10 +134,7 @@ def _write_nifti(path: Path, volume: Volume, description: dict[str, Any]) -> Non
     data = volume.data.view(np.uint8) if volume.data.dtype == bool else volume.data
     if data.ndim == 4:
         data = np.moveaxis(data, 0, -1) if len(data) > 1 else data[0]
-    image = nib.Nifti1Image(data, volume.affine, dtype=data.dtype)
-    image.set_qform(volume.affine, code="scanner")
-    image.set_sform(volume.affine, code="scanner")
-    image.header.set_xyzt_units("mm")
+    image = to_nifti(Volume(data, volume.affine))
     text = json.dumps({"@affine": volume.affine.tolist(), **description})
     image.header.extensions.append(nib.nifti1.Nifti1Extension("comment", text.encode()))
     image.to_filename(path)

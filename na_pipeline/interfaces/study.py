@@ -11,22 +11,17 @@ from na_pipeline.interfaces.storage import read
 from na_pipeline.progress import ConsoleProgress
 
 
-class _LoadHeadInputs(StepInputs):
-    files = traits.Any(None, usedefault=True, desc="HeadFiles, or None for the bundled head")
-
-    def further_files(self) -> list[Path]:
-        return [path for path in astuple(self.files) if path] if self.files else []
-
-
-class _LoadHeadOutputs(TraitedSpec):
-    head = output("head.json", "the JSON and its NIfTI tissues, T1w and labels", several=True)
-
-
 class LoadHead(Step):
     """Turn a label image into a parcellated `Phantom`."""
 
-    input_spec = _LoadHeadInputs
-    output_spec = _LoadHeadOutputs
+    class Inputs(StepInputs):
+        files = traits.Any(None, usedefault=True, desc="HeadFiles, or None for the bundled head")
+
+        def further_files(self) -> list[Path]:
+            return [path for path in astuple(self.files) if path] if self.files else []
+
+    class Outputs(TraitedSpec):
+        head = output("head.json", "the JSON and its NIfTI tissues, T1w and labels", several=True)
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.simulate.heads import load_head
@@ -37,21 +32,16 @@ class LoadHead(Step):
         return {"head": head}
 
 
-class _SimulateInputs(StepInputs):
-    head = traits.List(File(exists=True), mandatory=True, desc="from LoadHead")
-    protocol = traits.Any(mandatory=True, desc="the Protocol of the scan")
-    matrix = traits.Int(mandatory=True, desc="of the reconstruction")
-
-
-class _SimulateOutputs(TraitedSpec):
-    experiment = output("experiment.h5", "the noise-free k-space, the prior and the truth")
-
-
 class Simulate(Step):
     """Compute the noise-free signal and the truth, as an `Experiment`."""
 
-    input_spec = _SimulateInputs
-    output_spec = _SimulateOutputs
+    class Inputs(StepInputs):
+        head = traits.List(File(exists=True), mandatory=True, desc="from LoadHead")
+        protocol = traits.Any(mandatory=True, desc="the Protocol of the scan")
+        matrix = traits.Int(mandatory=True, desc="of the reconstruction")
+
+    class Outputs(TraitedSpec):
+        experiment = output("experiment.h5", "the noise-free k-space, the prior and the truth")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.simulate.study import set_up
@@ -61,22 +51,17 @@ class Simulate(Step):
         return {"experiment": made}
 
 
-class _RealiseInputs(StepInputs):
-    experiment = needed("from Simulate")
-    number = traits.Int(mandatory=True, desc="seeds the noise; 0 has none")
-    weights = traits.Any(mandatory=True, desc="the Weights to try")
-    settings = traits.Any(mandatory=True, desc="the other ReconSettings")
-
-
-class _RealiseOutputs(TraitedSpec):
-    realisation = output("realisation.h5", "the voxels of each image that the regions draw on")
-
-
 class Realise(Step):
     """Add noise and reconstruct by every method at every weight, as a `Realisation`."""
 
-    input_spec = _RealiseInputs
-    output_spec = _RealiseOutputs
+    class Inputs(StepInputs):
+        experiment = needed("from Simulate")
+        number = traits.Int(mandatory=True, desc="seeds the noise; 0 has none")
+        weights = traits.Any(mandatory=True, desc="the Weights to try")
+        settings = traits.Any(mandatory=True, desc="the other ReconSettings")
+
+    class Outputs(TraitedSpec):
+        realisation = output("realisation.h5", "the voxels of each image that the regions draw on")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.simulate.study import reconstruct

@@ -25,13 +25,18 @@ def load_volume(path: Path) -> Volume:
     return Volume(np.array(data.reshape(data.shape[:3])), image.affine)  # type: ignore[attr-defined]
 
 
-def save_volume(path: Path, volume: Volume) -> None:
-    """Write a NIfTI image atomically, with equal qform and sform."""
+def to_nifti(volume: Volume) -> nib.Nifti1Image:
+    """Return a NIfTI image with equal qform and sform."""
     image = nib.Nifti1Image(volume.data, volume.affine, dtype=volume.data.dtype)
     image.set_qform(volume.affine, code="scanner")
     image.set_sform(volume.affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
-    content = image.to_bytes()
+    return image
+
+
+def save_volume(path: Path, volume: Volume) -> None:
+    """Write a NIfTI image atomically."""
+    content = to_nifti(volume).to_bytes()
     with atomic_path(path) as partial:
         partial.write_bytes(
             igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content

@@ -9,10 +9,12 @@ from na_pipeline.bids import fmap_values
 from na_pipeline.bids.fmap_links import B0_SUFFIXES, UNREAD_B0_SUFFIXES, Links, MapFile
 from na_pipeline.bids.layout import Scan
 from na_pipeline.errors import InputError
+from na_pipeline.findings import Finding, clause
 from na_pipeline.io.scans import Summary
 from na_pipeline.io.scans.nucleus import nucleus_clues
 from na_pipeline.io.scans.sidecar import SODIUM
 from na_pipeline.quantify.correction_settings import CorrectionSettings
+from na_pipeline.report.wording import sentences
 
 FLIP_RANGE_DEG = (5.0, 150.0)  # catches radians, and angles that excite next to nothing
 _VOLUME_COIL_CHANNELS = 2  # the two ports of a birdcage may be stored apart
@@ -30,7 +32,7 @@ class FieldPlan:
     b0: MapFile | None = None
     transmit: tuple[MapFile, ...] = ()
     receive: MapFile | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     receive_pair: tuple[MapFile, ...] = ()
 
     @property
@@ -54,7 +56,7 @@ def plan_fields(
     has_tubes: bool,
 ) -> FieldPlan:
     """Choose the maps and read them once, so that a bad one is an ``InputError`` now."""
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     b0, receive = None, None
     transmit: tuple[MapFile, ...] = ()
     if b0_correction in ("auto", "map"):
@@ -82,18 +84,15 @@ def plan_fields(
     if corrections.saturation:
         _check_saturation(scan, summary)
         if has_tubes and corrections.t1_phantom_ms is None:
-            warnings.append(
-                f"The reference tubes were given the T1 of fluid, {corrections.t1_fluid_ms:g} ms, "
-                "which suits saline. Gel recovers faster: state its T1 with --t1-phantom-ms."
-            )
-    return FieldPlan(b0, transmit, receive, tuple(dict.fromkeys(warnings)), pair)
+            warnings.append(Finding("tubes-t1-assumed", t1_ms=corrections.t1_fluid_ms))
+    return FieldPlan(b0, transmit, receive, tuple(warnings), pair)
 
 
 def _receive_pair(
-    scan: Scan, summary: Summary, links: Links, warnings: list[str]
+    scan: Scan, summary: Summary, links: Links, warnings: list[Finding]
 ) -> tuple[MapFile, ...]:
     """Return the scan's sodium ``RB1COR`` images of both coils, or none, and then say why."""
-    warnings += [warning for warning in links.warnings if "_RB1COR" in warning]
+    warnings += [found for found in links.warnings if "_RB1COR" in found.facts.get("name", "")]
     named = links.of("RB1COR")
     # Images that name the scan displace those of the same coil that name nothing.
     free = [f for f in links.unclaimed if f.suffix == "RB1COR" and _nuclei(f) == {SODIUM}]
@@ -104,30 +103,25 @@ def _receive_pair(
         return ()
     if len(sodium) < len(named) and coils != {"head", "body"}:
         files = [file for file in named if file not in sodium]
-        reason = (
-            "only sodium images can show the sodium array's sensitivity. If it is one, set "
-            f'"ResonantNucleus": "{SODIUM}" in its sidecar'
-        )
+        reason = "map-not-sodium"
     elif coils != {"head", "body"}:
-        reason = (
-            "it takes RB1COR images of both coils for this scan, named acq-head23Na for the array "
-            "and acq-body23Na for the volume coil"
-        )
+        reason = "map-one-coil"
     elif not summary.has_geometry:
-        reason = "the raw data have no scanner coordinates to place it by"
+        reason = "map-not-placed"
     elif {True, False} <= {
         _is_normalised(scan.files[0].metadata),
         *(_is_normalised(file.metadata) for file in files if file.coil == "head"),
     }:
-        reason = (
-            "by ImageType, the scanner normalised only one of the scan and the array's RB1COR "
-            "image. Export both without its intensity normalisation"
-        )
+        reason = "map-normalised"
     else:
         fmap_values.read_receive_pair(files)
         return tuple(files)
-    warnings.append(f"{files[0].path.name} is not used: {reason}.")
+    warnings.append(_unused(files[0], reason))
     return ()
+
+
+def _unused(file: MapFile, reason: str) -> Finding:
+    return Finding("map-unused", name=file.path.name, reason=clause(reason))
 
 
 def _nuclei(file: MapFile) -> set[str]:
@@ -140,20 +134,14 @@ def _is_normalised(metadata: Mapping[str, Any]) -> bool | None:
 
 
 def _b0(
-    scan: Scan, summary: Summary, links: Links, warnings: list[str], *, insist: bool
+    scan: Scan, summary: Summary, links: Links, warnings: list[Finding], *, insist: bool
 ) -> MapFile | None:
     maps = links.of(*B0_SUFFIXES)
     if not insist and not (maps and summary.has_geometry):
         if maps:
-            warnings.append(
-                f"{maps[0].path.name} is not used: the raw data have no scanner coordinates to "
-                "place it by."
-            )
+            warnings.append(_unused(maps[0], "map-not-placed"))
         elif unread := links.of(*UNREAD_B0_SUFFIXES):
-            warnings.append(
-                f"{unread[0].path.name} is not used: of B0 maps, only fieldmap and phasediff "
-                "images are read."
-            )
+            warnings.append(_unused(unread[0], "map-kind-unread"))
         return None
     (file,) = _chosen(
         scan, summary, links, f"--b0-correction {'map' if insist else 'auto'}", *B0_SUFFIXES
@@ -174,13 +162,9 @@ def _chosen(
             f"the sidecar of {unlinked[0]}" if unlinked else "the sidecar of such a map in fmap/"
         )
         place = kspace.parts[-4 if scan.session else -3 :]
-        raise InputError(
-            kspace,
-            f"has no {' or '.join(suffixes)}, which {flag} needs",
-            " ".join(
-                [f'Add "IntendedFor": ["bids::{"/".join(place)}"] to {where}.', *links.warnings]
-            ),
-        )
+        remedy = f'Add "IntendedFor": ["bids::{"/".join(place)}"] to {where}.'
+        cause = f"has no {' or '.join(suffixes)}, which {flag} needs"
+        raise InputError(kspace, cause, " ".join([remedy, *sentences(links.warnings)]))
     needed = 2 if files[0].suffix == "TB1DAM" else 1
     if len(files) != needed:
         raise InputError(
@@ -198,16 +182,13 @@ def _chosen(
     return files
 
 
-def _unrelaxed(file: MapFile, corrections: CorrectionSettings) -> list[str]:
+def _unrelaxed(file: MapFile, corrections: CorrectionSettings) -> list[Finding]:
     seconds = file.metadata.get("RepetitionTimeExcitation") or file.metadata.get("RepetitionTime")
     if file.suffix != "TB1DAM" or not isinstance(seconds, int | float):
         return []
     if 1e3 * seconds >= _RELAXED_T1S * corrections.t1_fluid_ms:
         return []
-    return [
-        f"The double-angle pair has a repetition time of {1e3 * seconds:g} ms, too short for full "
-        "recovery, so it overestimates the flip angle, most of all in fluid."
-    ]
+    return [Finding("double-angle-unrelaxed", repetition_time_ms=1e3 * seconds)]
 
 
 def _require_flip_angle(scan: Scan, summary: Summary, flag: str) -> None:

@@ -15,7 +15,7 @@ from na_pipeline import __version__
 from na_pipeline.cli import tools
 from na_pipeline.cli.app import main
 from na_pipeline.cli.config import parse_arguments
-from na_pipeline.cli.parser import settings_from
+from na_pipeline.cli.parser import from_flags
 from na_pipeline.errors import InputError
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.dataset import write_dataset
@@ -58,7 +58,7 @@ def test_each_tool_has_its_help(name, capsys):
 
 
 def test_default_flags_are_the_default_settings():
-    assert settings_from(parse_arguments(CALL)) == ReconSettings()
+    assert from_flags(ReconSettings, parse_arguments(CALL)) == ReconSettings()
 
 
 @pytest.mark.parametrize(
@@ -91,10 +91,17 @@ def test_flags_win_over_the_config_file_even_at_their_default(tmp_path):
         methods = "CR"
     """
     args = with_config(tmp_path, text, "--beta-u", "1e-3", "--participant-label", "03")
-    assert settings_from(args) == ReconSettings(beta_u=1e-3, beta_r=2.0, methods=("CR",))
+    assert from_flags(ReconSettings, args) == ReconSettings(
+        beta_u=1e-3, beta_r=2.0, methods=("CR",)
+    )
     assert (args.participant_label, args.stop_on_first_crash) == (["03"], True)
     assert args.work_dir == tmp_path / "scratch"
     assert args.reference == str(tmp_path / "tubes/{subject}.nii")
+
+
+def test_a_config_file_takes_tubes_and_pairs(tmp_path):
+    args = with_config(tmp_path, 'reference = "tubes"\nt2star_tubes_ms = [6, 30]')
+    assert (args.reference, args.t2star_tubes_ms) == ("tubes", [6, 30])
 
 
 @pytest.mark.parametrize(
@@ -125,7 +132,7 @@ def test_no_config_value_causes_a_traceback(tmp_path_factory, key, value):
 
 def test_the_papers_preset(request):
     preset = request.config.rootpath / "workflows" / "paper.toml"
-    settings = settings_from(parse_arguments([*CALL, "--config-file", str(preset)]))
+    settings = from_flags(ReconSettings, parse_arguments([*CALL, "--config-file", str(preset)]))
     weights = (settings.beta_cr, settings.beta_u, settings.beta_r, settings.eta)
     assert (settings.matrix, weights) == (128, (0.1, 3e-3, 0.3, 0.005))
     assert (settings.anchor, settings.b0_correction, settings.motion_correction) == (

@@ -17,6 +17,8 @@ from tests.validator import validator_errors
 from tests.workflows.slurm import queue, slurm  # noqa: F401
 from tests.workflows.toy import wait_for
 
+pytestmark = pytest.mark.slow
+
 FULL = "sub-01/ses-a/anat/sub-01_ses-a_acq-23Na_run-1"
 ONE_ECHO = "sub-02/ses-a/anat/sub-02_ses-a_acq-23Na_run-2"
 OTHER_T1W = "sub-s060/ses-b/anat/sub-s060_ses-b_acq-23Na_run-1"
@@ -82,8 +84,8 @@ def test_corrupt_scans_fail_alone_and_readably(first):
 
 def test_each_scan_gets_what_its_inputs_allow_and_is_told_why(first):
     result, out = first
+    assert maps(out, FULL) == {"CR", "AGR", "AGRdm"}
     for scan, methods, reason in (
-        (FULL, {"CR", "AGR", "AGRdm"}, ""),
         (ONE_ECHO, {"CR", "AGR"}, "one echo, so it gets no AGRdm"),
         (NO_T1W, {"CR"}, "no T1w, so it gets CR only"),
         (OTHER_T1W, {"CR", "AGR", "AGRdm"}, "session has no T1w"),

@@ -16,6 +16,8 @@ from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
 from na_pipeline.simulate.protocol import TINY
 from tests.cli.running import finish, run, snapshot, start
 
+pytestmark = pytest.mark.slow
+
 SCAN = "sub-01/anat/sub-01_acq-23Na"
 AFTER_AGRDM = ["calibrate", "pvc", "quantify", "write", "report"]
 NO_NETWORK = """

@@ -7,6 +7,7 @@ from na_pipeline.simulate import protocol
 from tests.validator import validator_errors
 
 
+@pytest.mark.slow
 def test_the_demo_runs_twice_and_prints_ratios_beside_the_truth(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(protocol, "QUICK", protocol.TINY)
     assert main(["demo", str(tmp_path), "--quick"]) == 0

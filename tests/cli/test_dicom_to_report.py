@@ -32,6 +32,7 @@ def likeness(one, other):
     return np.corrcoef(one.data.ravel(), values.ravel())[0, 1]
 
 
+@pytest.mark.slow
 def test_a_dicom_session_becomes_a_report(tmp_path):
     simulated, dicom, raw, out = (tmp_path / name for name in ("simulated", "dicom", "raw", "out"))
     (truth,) = write_dataset(simulated, protocol=SMALL, images=True, freesurfer=True, threads=1)

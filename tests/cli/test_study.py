@@ -29,6 +29,7 @@ def table(folder, name, index):
     return pd.read_csv(folder / f"{name}.tsv", sep="\t", index_col=index).sort_index()
 
 
+@pytest.mark.slow
 def test_a_later_call_adds_only_the_new_realisation(extended):
     folder, before, after = extended
     assert before.items() < after.items()
@@ -38,6 +39,7 @@ def test_a_later_call_adds_only_the_new_realisation(extended):
     assert (folder / "bias_noise.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_more_smoothing_trades_noise_for_bias(extended):
     curves = table(extended[0], "bias_noise", ["region", "method", "weight"])
     light, heavy = (curves.loc["ventricles", "CR", weight] for weight in (0.01, 0.1))
@@ -46,6 +48,7 @@ def test_more_smoothing_trades_noise_for_bias(extended):
     assert (curves.rmse_percent >= curves.bias_percent.abs()).all()
 
 
+@pytest.mark.slow
 def test_values_are_on_the_true_scale_and_modelling_decay_restores_signal(extended):
     cortex = table(extended[0], "table_s1", "region").loc["cortical_gm"]
     assert cortex.known_decay_percent == pytest.approx(cortex.perfect_image_percent, abs=5)

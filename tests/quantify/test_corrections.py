@@ -121,9 +121,9 @@ def test_gaps_and_nulls_in_a_map_are_named():
         ({"saturation_correction": "on", "t1_fluid_ms": 0.06}, "in ms"),
         ({"saturation_correction": "on", "t1_tissue_ms": 1200}, "T1 of sodium"),
         ({"saturation_correction": "on", "t1_phantom_ms": np.nan}, "--t1-phantom-ms"),
-        ({"t1_fluid_ms": 55}, "no use without"),
+        ({"t1_fluid_ms": 55}, "left out unless"),
         ({"receive_correction": "reciprocity"}, "add --transmit-correction"),
-        ({"transmit_correction": "on"}, "one of off, map"),
+        ({"transmit_correction": "on"}, "taken from off, map"),
     ],
 )
 def test_wrong_flags(flags, message):

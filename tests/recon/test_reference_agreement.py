@@ -29,12 +29,13 @@ def test_regional_means_agree(method, anchor):
     assert found["fast"].means_from(found["reference"]) < (0.02 if method == "AGRdm" else 0.01)
 
 
-def test_run_on_the_fast_solver_reaches_as_low_a_cost(method, anchor):
+def test_run_on_the_fast_solver_reaches_the_same_cost(method, anchor):
     found = runs(method, anchor)
-    assert found["fast, run on"].cost_over(found["reference"]) < SAME_COST
+    assert abs(found["fast, run on"].cost_over(found["reference"])) < SAME_COST
 
 
 def test_the_default_stop_leaves_the_cost_within_one_percent(method, anchor):
     """It stops once the means have settled, before the cost has (docs/explanation/solvers.md)."""
     found = runs(method, anchor)
-    assert found["fast"].cost_over(found["reference"]) < (SAME_COST if method == "CR" else 0.01)
+    excess = found["fast"].cost_over(found["reference"])
+    assert -SAME_COST < excess < (SAME_COST if method == "CR" else 0.01)
