@@ -103,16 +103,16 @@ def _receive_pair(
         return ()
     if len(sodium) < len(named) and coils != {"head", "body"}:
         files = [file for file in named if file not in sodium]
-        reason = "map-not-sodium"
+        reason = clause("map-not-sodium")
     elif coils != {"head", "body"}:
-        reason = "map-one-coil"
+        reason = clause("map-one-coil")
     elif not summary.has_geometry:
-        reason = "map-not-placed"
+        reason = clause("map-not-placed")
     elif {True, False} <= {
         _is_normalised(scan.files[0].metadata),
         *(_is_normalised(file.metadata) for file in files if file.coil == "head"),
     }:
-        reason = "map-normalised"
+        reason = clause("map-normalised")
     else:
         fmap_values.read_receive_pair(files)
         return tuple(files)
@@ -120,8 +120,8 @@ def _receive_pair(
     return ()
 
 
-def _unused(file: MapFile, reason: str) -> Finding:
-    return Finding("map-unused", name=file.path.name, reason=clause(reason))
+def _unused(file: MapFile, reason: dict[str, Any]) -> Finding:
+    return Finding("map-unused", name=file.path.name, reason=reason)
 
 
 def _nuclei(file: MapFile) -> set[str]:
@@ -139,9 +139,9 @@ def _b0(
     maps = links.of(*B0_SUFFIXES)
     if not insist and not (maps and summary.has_geometry):
         if maps:
-            warnings.append(_unused(maps[0], "map-not-placed"))
+            warnings.append(_unused(maps[0], clause("map-not-placed")))
         elif unread := links.of(*UNREAD_B0_SUFFIXES):
-            warnings.append(_unused(unread[0], "map-kind-unread"))
+            warnings.append(_unused(unread[0], clause("map-kind-unread")))
         return None
     (file,) = _chosen(
         scan, summary, links, f"--b0-correction {'map' if insist else 'auto'}", *B0_SUFFIXES

@@ -36,8 +36,9 @@ def test_each_code_has_a_text_that_uses_exactly_its_facts():
 
 
 def test_no_code_is_worded_in_two_files():
-    tables = Path(wording.__file__).parent.glob("*.toml")
-    assert sum(len(tomllib.loads(t.read_text("utf-8"))) for t in tables) == len(catalogue())
+    tables = [tomllib.loads(p.read_text()) for p in Path(wording.__file__).parent.glob("*.toml")]
+    entries = [entry for table in tables for entry in table.values()]
+    assert sum(len(e) if isinstance(e, dict) else 1 for e in entries) == len(catalogue())
 
 
 @pytest.mark.parametrize(
