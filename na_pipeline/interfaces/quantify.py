@@ -104,7 +104,7 @@ class CorrectPartialVolume(Step):
         from na_pipeline.quantify.partial_volume import correct_partial_volume
 
         inputs = self.inputs
-        given = map(read, (inputs.problem, inputs.regions, inputs.calibration))
+        given = read(inputs.problem), read(inputs.regions), read(inputs.calibration)
         with threadpool_limits(1):
             made = correct_partial_volume(*given, inputs.decay, threads=inputs.num_threads)
         return {"partial_volume": made}

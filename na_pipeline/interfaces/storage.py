@@ -144,7 +144,7 @@ def _open_image(path: Path) -> tuple[Any, np.ndarray, Any]:
     """Return an image, its exact affine, and its description if it has one."""
     image: Any = nib.load(path, mmap=False)
     texts = (extension.content for extension in getattr(image.header, "extensions", ()))
-    ours = next((json.loads(text) for text in texts if text.startswith(b'{"@affine"')), {})
+    ours: dict = next((json.loads(text) for text in texts if text.startswith(b'{"@affine"')), {})
     # Other programs pass the extension on, also when they move the image.
     if ours and same_place(exact := np.array(ours["@affine"]), image.affine):
         return image, exact, ours.get(_MARK)
@@ -206,7 +206,7 @@ class _Reader:
             case list():
                 return sequence(self.build(item, sequence) for item in entry)
             case {"@type": name, **parts}:
-                return _type_named(name)(**{key: self.build(part) for key, part in parts.items()})
+                return _type_named(name)(**{str(key): self.build(v) for key, v in parts.items()})
             case {"@finding": code, "facts": facts}:
                 found = Finding(code, **self.build(facts))
                 return self._finding(found) if self._finding else found

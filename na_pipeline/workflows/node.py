@@ -231,7 +231,7 @@ class FinalNode(StepNode):
     runs_after_failure = True
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
-        self.input_source = {}  # Nipype asks this before it looks for any connected input
+        self.input_source.clear()  # Nipype asks this before it looks for any connected input
         return super().is_cached()
 
     def _check_inputs(self, parameter: str) -> bool:

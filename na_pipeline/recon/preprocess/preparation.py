@@ -60,7 +60,7 @@ def prepare(
     with use_threads(threads):
         cleaned = clean(acquisition.echoes, compress=settings.solver == "fast")
         details = {"AcquiredMatrix": matrix, "Matrix": list(shape), **cleaned.details}
-        warnings = [*acquisition.warnings, *cleaned.warnings]
+        warnings: list[Finding | str] = [*acquisition.warnings, *cleaned.warnings]
         if max(shape) < matrix:
             warnings.append(Finding("grid-coarse", grid=max(shape), acquired=matrix))
         echoes, norm = _unmoved(cleaned, shape, fov_mm, settings, backend, details, warnings)

@@ -61,12 +61,8 @@ class Solve:
     def __init__(
         self, problem: Problem, cost: Cost, settings: ReconSettings, progress: Progress
     ) -> None:
-        self._problem, self._cost, self._settings, self._progress = (
-            problem,
-            cost,
-            settings,
-            progress,
-        )
+        self._problem, self._cost = problem, cost
+        self._settings, self._progress = settings, progress
         self._backend = backend = choose_backend(settings)
         echoes = problem.echoes if cost.echo is None else [problem.echoes[cost.echo]]
         if cost.decay is None:
@@ -81,8 +77,8 @@ class Solve:
         if cost.xi is None and self._settings.solver == "fast":
             data, tolerance = encoding.arrange([encoding.echoes[0].data]), self._settings.tolerance
             report = partial(self._report, MAX_STEPS)
-            image, *rest = solve_quadratic(encoding, data, cost.beta_u, tolerance / 2, report)
-            return Solution(self._backend.to_host(image), None, *rest, encoding)
+            u, costs, done = solve_quadratic(encoding, data, cost.beta_u, tolerance / 2, report)
+            return Solution(self._backend.to_host(u), None, costs, done, encoding)
         estimate, stopping = self.begin(start, None, prior)
         while not stopping.fulfilled():
             estimate.update_image()
@@ -95,7 +91,8 @@ class Solve:
     def end(self, estimate: Any, stopping: Any) -> Solution:
         """Return what the pair of ``begin`` has come to."""
         to_host = self._backend.to_host
-        image, ratio = (a if a is None else to_host(a) for a in (estimate.image, estimate.ratio))
+        image = to_host(estimate.image)
+        ratio = None if estimate.ratio is None else to_host(estimate.ratio)
         return Solution(image, ratio, stopping.costs, stopping.converged, self._encoding)
 
     def _fast(self, u: np.ndarray, r: np.ndarray | None, prior: Any) -> tuple[Any, Settled]:
