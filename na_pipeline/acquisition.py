@@ -4,7 +4,7 @@ The signal is the sum of ``u(x) exp(-2 pi i k.x)``, with ``x`` along read, phase
 the centre of the field of view, which is voxel ``N // 2``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -47,13 +47,16 @@ class Echo:
     trajectory
         float32, (readouts, samples, 3), in cycles per field of view. Echoes may share the array.
     echo_time_ms
-        Time from excitation to the first sample held in ``data``.
+        Time from excitation to the first sample held in ``data``. Samples are in the order of
+        time, so an inward readout reaches the centre of k-space later, at ``centre_time_ms``.
     dwell_time_ms
         Time between samples.
     noise
         complex64, (coils, samples) of pure noise, where the file has noise scans.
     source
         The file it was read from, for messages.
+    summed_averages
+        How many excitations the scanner has already combined into each average of ``data``.
     """
 
     data: np.ndarray
@@ -62,6 +65,39 @@ class Echo:
     dwell_time_ms: float
     noise: np.ndarray | None = None
     source: str = "k-space"
+    summed_averages: int | None = None
+
+    @property
+    def is_inward(self) -> bool:
+        """Whether the readouts run from the edge of k-space to its centre."""
+        return runs_inward(self.trajectory)
+
+    @property
+    def centre_time_ms(self) -> float:
+        """The time from excitation to the sample nearest the centre of k-space."""
+        return self.from_centre().echo_time_ms
+
+    def from_centre(self) -> "Echo":
+        """Return the echo with its samples listed from the centre of k-space outward.
+
+        An inward echo gets a negative dwell time, so that sample ``n`` is still at
+        ``echo_time_ms + n * dwell_time_ms``. Any other echo is returned as it is.
+        """
+        if not self.is_inward:
+            return self
+        return replace(
+            self,
+            data=self.data[..., ::-1],
+            trajectory=self.trajectory[:, ::-1],
+            echo_time_ms=self.echo_time_ms + (self.data.shape[-1] - 1) * self.dwell_time_ms,
+            dwell_time_ms=-self.dwell_time_ms,
+        )
+
+
+def runs_inward(trajectory: np.ndarray) -> bool:
+    """Tell whether readouts, (readouts, samples, 3), end much nearer to k = 0 than they begin."""
+    first, last = np.median(np.linalg.norm(trajectory[:, [0, -1]], axis=-1), axis=0)
+    return bool(last < 0.5 * first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +115,13 @@ class Acquisition:
         user has stated them. They overrule ``geometry``.
     warnings
         What the reader had to assume or leave out, as sentences for the user.
+    field_strength_t
+        The main field, as stated or as the resonance frequency implies.
+    spoiled_samples
+        How many of the first samples in time of each readout to ignore; None to detect them.
+    gradient_delays_us
+        How much later than the trajectory says the gradients act, along read, phase and slice;
+        None to estimate it.
     """
 
     echoes: tuple[Echo, ...]
@@ -88,6 +131,9 @@ class Acquisition:
     flip_angle_deg: float | None = None
     directions: str | None = None
     warnings: tuple[str, ...] = ()
+    field_strength_t: float | None = None
+    spoiled_samples: int | None = None
+    gradient_delays_us: tuple[float, float, float] | None = None
 
     def check(self) -> None:
         """Raise InputError unless the arrays fit together. The readers' results always do."""
@@ -110,12 +156,15 @@ class Acquisition:
                 )
             if not (echo.echo_time_ms >= 0 and echo.dwell_time_ms > 0):
                 raise InputError(echo.source, "has an impossible timing", "Give both times in ms.")
+            if not 0 <= (self.spoiled_samples or 0) <= echo.data.shape[3] // 2:
+                cause = f"has {self.spoiled_samples} spoiled samples of {echo.data.shape[3]}"
+                raise InputError(echo.source, cause, "Give at most half of a readout.")
             reach = np.abs(echo.trajectory[:, :: -(-echo.data.shape[3] // 16)]).max(axis=(0, 1))
             if not (np.isfinite(reach).all() and reach.min() >= 2):
                 cause = "has a trajectory that does not reach out along all three axes"
-                raise InputError(echo.source, cause, "Give a 3D centre-out one in cycles/FOV.")
+                raise InputError(echo.source, cause, "Give a 3D one in cycles/FOV.")
         for earlier, later in pairwise(self.echoes):
-            if later.echo_time_ms <= earlier.echo_time_ms:
+            if later.centre_time_ms <= earlier.centre_time_ms:
                 raise InputError(
                     later.source, "is out of order", "List echoes by rising echo time."
                 )
@@ -145,6 +194,8 @@ class ImageSeries:
         The first file, for messages.
     warnings
         What the reader had to assume, as sentences for the user.
+    field_strength_t
+        The main field, as stated or as the resonance frequency implies.
     """
 
     images: np.ndarray
@@ -158,6 +209,7 @@ class ImageSeries:
     flip_angle_deg: float | None = None
     source: str = "the images"
     warnings: tuple[str, ...] = ()
+    field_strength_t: float | None = None
 
     def check(self) -> None:
         """Raise InputError unless the arrays fit together. The reader's results always do."""

@@ -22,8 +22,8 @@ from na_pipeline.io.files import atomic_path, write_json
 from na_pipeline.io.images import save_volume
 from na_pipeline.io.scans import RawFile
 from na_pipeline.io.scans.nifti import load_nifti, part_of, sidecar_path
-from na_pipeline.io.scans.nucleus import nucleus_clues, positive_number, require_sodium
-from na_pipeline.io.scans.sidecar import PROTON, SODIUM
+from na_pipeline.io.scans.nucleus import nucleus_clues, require_sodium
+from na_pipeline.io.scans.sidecar import PROTON, SODIUM, positive_number
 from na_pipeline.volume import Volume
 
 IMAGE_SUFFIX = "PDw"

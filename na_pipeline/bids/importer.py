@@ -244,13 +244,17 @@ def _new_t1w(source: Path, target: Path) -> nib.Nifti1Image | None:
 
 
 def _kspace_keys(acquisition: Acquisition, echo: Echo, summary: Summary) -> dict[str, Any]:
-    fov_mm = acquisition.fov_mm
+    fov_mm, delays_us = acquisition.fov_mm, acquisition.gradient_delays_us
     return {
         "ResonantNucleus": summary.nucleus or SODIUM,
         "EchoTime": seconds(echo.echo_time_ms),
         "DwellTime": seconds(echo.dwell_time_ms),
         "RepetitionTime": seconds(acquisition.repetition_time_ms),
         "FlipAngle": acquisition.flip_angle_deg,
+        "MagneticFieldStrength": acquisition.field_strength_t,
+        "NumberOfAverages": echo.summed_averages and echo.summed_averages * len(echo.data),
+        "SpoiledSamples": acquisition.spoiled_samples,
+        "GradientDelay": delays_us and [seconds(delay / 1e3) for delay in delays_us],
         "FieldOfView": fov_mm[0] if len(set(fov_mm)) == 1 else list(fov_mm),
         "TrajectoryUnits": "cycles/FOV",
         "EncodingDirections": summary.directions,

@@ -28,6 +28,14 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str | None, str]] = {
     "MatrixSize": (int, "N", "acquired matrix, which a normalized trajectory needs"),
     "RepetitionTime": (float, "SECONDS", "time between excitations"),
     "FlipAngle": (float, "DEGREES", "flip angle"),
+    "MagneticFieldStrength": (float, "TESLA", "main field"),
+    "NumberOfAverages": (int, "N", "averages acquired, also if the scanner has summed them"),
+    "SpoiledSamples": (int, "N", "first samples of each readout to ignore; detected if not given"),
+    "GradientDelay": (
+        float,
+        "SECONDS",
+        "one number, or read, phase and slice; estimated if not given",
+    ),
     "ResonantNucleus": (str, "NAME", "needed if the header names another than 23Na"),
     "EncodingDirections": (str, "XYZ", "toward where read, phase and slice increase, such as LPS"),
     "UseEchoes": (int, "N", "read only these echoes of each file, counted from 1"),
@@ -36,7 +44,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str | None, str]] = {
     "NoiseStandardDeviation": (float, "SD", "images: of the real part, in the image's units"),
     "ReadoutDuration": (float, "SECONDS", "images: duration of one readout"),
 }
-_LISTS = ("EchoTime", "FieldOfView", "MatrixSize", "UseEchoes")
+_LISTS = ("EchoTime", "FieldOfView", "MatrixSize", "UseEchoes", "GradientDelay")
 
 
 def add_raw_arguments(parser: argparse.ArgumentParser) -> None:

@@ -47,7 +47,7 @@ def test_reordered_lines_keep_the_order_of_acquisition_with_a_warning(write):
 
 def test_a_proton_scan_is_not_taken_for_sodium_silently(write):
     file = write(**{"sTXSPEC.asNucleusInfo[0].tNucleus": '"1H"'})
-    with pytest.raises(InputError, match="1H scan by its header, not sodium"):
+    with pytest.raises(InputError, match="scan of 1H by its header, not of sodium"):
         inspect_files([file])
     for nucleus in ("1H", "23Na"):
         assert "1H" in read_acquisition([with_keys(file, ResonantNucleus=nucleus)]).warnings[0]

@@ -57,6 +57,10 @@ class Parameters:
     trajectory: Path | None = None
     directions: str | None = None
     use_echoes: tuple[int, ...] | None = None
+    field_strength_t: float | None = None
+    spoiled_samples: int | None = None
+    gradient_delays_us: Triple | None = None
+    n_averages: int | None = None
 
     def overridden_by(self, other: "Parameters") -> "Parameters":
         """Return these parameters with whatever ``other`` states in their place."""

@@ -1,6 +1,6 @@
 """The echoes of one file: its headers, its sidecar and its trajectory file put together."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -99,14 +99,16 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
     parameters = contents.parameters
     if trajectory and trajectory.echo_of_readout is not None:
         # Under Pulseq the scanner's own protocol is a placeholder.
-        parameters = Parameters(nucleus=parameters.nucleus)
+        parameters = Parameters(
+            nucleus=parameters.nucleus, field_strength_t=parameters.field_strength_t
+        )
     if trajectory:
         parameters = parameters.overridden_by(trajectory.parameters)
     echo, is_guessed, warnings = _echo_numbers(path, table, rows, parameters, sidecar, trajectory)
     warnings += [*contents.warnings, *left_out]
     warnings += plausibility.check_nucleus(path, parameters.nucleus, sidecar.nucleus)
     plausibility.check_excitation(path, sidecar)
-    parameters = _without_nonsense(parameters).overridden_by(sidecar)
+    parameters = parameters.overridden_by(sidecar)
 
     numbers = np.unique(echo).tolist()
     if sidecar.use_echoes and max(sidecar.use_echoes) > len(numbers):
@@ -127,6 +129,9 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
         dwell_time_ms = parameters.dwell_time_ms or float(first["dwell_time_ms"])
         plausibility.check_echo_time(path, times_ms[number])
         plausibility.check_readout(path, dwell_time_ms, kept.stop - kept.start)
+        busy_ms = max(times_ms[number], dwell_time_ms * (kept.stop - kept.start - 1))
+        believed, doubts = plausibility.believable(path, parameters, busy_ms)
+        warnings += doubts
         options, samples_in_file, rows_in_file = arrangements(table, own), kept, None
         if trajectory:
             samples_in_file = _trajectory_samples(path, trajectory, first, kept)
@@ -141,7 +146,7 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
             EchoPlan(
                 path=path,
                 contents=contents,
-                parameters=parameters,
+                parameters=believed,
                 arrangements=options,
                 kept=kept,
                 trajectory=trajectory,
@@ -220,16 +225,6 @@ def _echo_numbers(
         False,
         [] if stated else [f"{silent}. All readouts were given the first echo time."],
     )
-
-
-def _without_nonsense(header: Parameters) -> Parameters:
-    """Drop optional header values that their writer left at a placeholder."""
-    low_ms, high_ms = plausibility.REPETITION_TIME_MS
-    if not low_ms <= (header.repetition_time_ms or 0) < high_ms:
-        header = replace(header, repetition_time_ms=None)
-    if not 0 < (header.flip_angle_deg or 0) <= 180:
-        header = replace(header, flip_angle_deg=None)
-    return header
 
 
 def _required(

@@ -67,7 +67,7 @@ def read_images(files: Sequence[RawFile]) -> ImageSeries:
         warnings.append("Only some echoes have a phase, so the magnitudes alone were used.")
         images = [np.abs(image) for image in images]
     _check_decay(images, times_ms, warnings)
-    shared = _shared(files, warnings)
+    shared = _shared(files, times_ms[0], warnings)
     return ImageSeries(
         images=np.stack(images),
         affine=first.affine,
@@ -180,14 +180,16 @@ def _check_decay(
             )
 
 
-def _shared(files: Sequence[RawFile], warnings: list[str]) -> dict[str, Any]:
+def _shared(files: Sequence[RawFile], first_ms: float, warnings: list[str]) -> dict[str, Any]:
     """Return the fields of the series that any sidecar states; the first file's value counts."""
     shared: dict[str, Any] = {}
     for file in files:
-        parameters = parse_sidecar(file)
+        parameters, doubts = plausibility.believable(file.path, parse_sidecar(file), first_ms)
+        warnings += doubts
         stated = parse_image_keys(file) | {
             ("RepetitionTime", "repetition_time_ms"): parameters.repetition_time_ms,
             ("FlipAngle", "flip_angle_deg"): parameters.flip_angle_deg,
+            ("MagneticFieldStrength", "field_strength_t"): parameters.field_strength_t,
         }
         for (key, field), value in stated.items():
             if value is not None and shared.setdefault(field, value) != value:

@@ -75,7 +75,7 @@ def write_mrd(
     index["average"], readout = np.divmod(np.arange(averages * readouts), readouts)
     index["kspace_encode_step_2"], index["kspace_encode_step_1"] = np.divmod(readout, 2**16)
 
-    xml = _xml(acquisition, echo, field_strength_t)
+    xml = _xml(acquisition, echo, field_strength_t or acquisition.field_strength_t)
     step = max(1, _BLOCK_BYTES // (8 * coils * samples))
     with atomic_path(path) as partial, h5py.File(partial, "w") as file:
         file.create_dataset("dataset/xml", data=[xml], dtype=h5py.string_dtype("ascii"))

@@ -6,8 +6,7 @@ import re
 import numpy as np
 
 from na_pipeline.io.scans.contents import Parameters, Triple
-
-SODIUM_HZ_PER_T = 11.262e6
+from na_pipeline.io.scans.larmor import PROTON, field_strength_t, nucleus_at
 
 
 def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None]:
@@ -24,18 +23,20 @@ def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None]:
     if all(_numbers(_element(s, "matrixSize"), "z") == [1] for s in (encoded, recon)):
         kind = "2D"
 
-    # The frequency field is meant for protons, so only a sodium value in it proves anything.
-    hz, tesla = _first(text, "H1resonanceFrequency_Hz"), _first(text, "systemFieldStrength_T")
-    is_sodium = hz and tesla and math.isclose(hz / tesla, SODIUM_HZ_PER_T, rel_tol=0.04)
+    # The frequency field is meant for protons, so only another value in it proves anything.
+    hz, tesla = _first(text, "H1resonanceFrequency_Hz") or 0, _first(text, "systemFieldStrength_T")
+    mhz = hz / 1e6 if hz > 1e4 else hz
+    nucleus = nucleus_at(mhz, tesla) if mhz else None
     sequence = _element(text, "sequenceParameters")
     echo_times_ms = tuple(_numbers(sequence, "TE"))
     parameters = Parameters(
         echo_times_ms=echo_times_ms if any(echo_times_ms) else None,
         fov_mm=fov_mm,
         matrix=matrix,
-        repetition_time_ms=_first(sequence, "TR"),
-        flip_angle_deg=_first(sequence, "flipAngle_deg"),
-        nucleus="23Na" if is_sodium else None,
+        repetition_time_ms=next(iter(_numbers(sequence, "TR")), None),
+        flip_angle_deg=next(iter(_numbers(sequence, "flipAngle_deg")), None),
+        nucleus=None if nucleus == PROTON else nucleus,
+        field_strength_t=field_strength_t(tesla, mhz, nucleus),
     )
     return parameters, kind
 

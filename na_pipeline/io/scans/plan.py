@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,11 @@ from na_pipeline.io.scans.summary import Summary
 _ONE_SCAN = (
     "The echoes of one scan must agree in this; give other scans another run- or acq- label."
 )
+_SHARED_KEYS = {
+    "EncodingDirections": "directions",
+    "SpoiledSamples": "spoiled_samples",
+    "GradientDelay": "gradient_delays_us",
+}
 
 
 def plan_scan(files: Sequence[RawFile]) -> tuple[list[EchoPlan], Summary]:
@@ -36,9 +42,9 @@ def plan_scan(files: Sequence[RawFile]) -> tuple[list[EchoPlan], Summary]:
     for earlier, later in pairwise(echoes):
         _check_pair(earlier, later)
 
-    directions = {echo.parameters.directions for echo in echoes} - {None}
-    if len(directions) > 1:
-        raise InputError(first.path, "and its other echoes differ in EncodingDirections", _ONE_SCAN)
+    for key, name in _SHARED_KEYS.items():
+        if len({getattr(echo.parameters, name) for echo in echoes} - {None}) > 1:
+            raise InputError(first.path, f"and its other echoes differ in {key}", _ONE_SCAN)
     repetition_times_ms = {echo.parameters.repetition_time_ms for echo in echoes} - {None}
     flip_angles_deg = {echo.parameters.flip_angle_deg for echo in echoes} - {None}
     if len(repetition_times_ms) > 1 or len(flip_angles_deg) > 1:
@@ -58,12 +64,19 @@ def plan_scan(files: Sequence[RawFile]) -> tuple[list[EchoPlan], Summary]:
         matrix=max(map(_matrix, echoes)) or None,
         has_geometry=any(echo.contents.geometry for echo in echoes),
         data_bytes=data_bytes,
-        directions=next(iter(directions), None),
+        directions=first_stated(echoes, "directions"),
         nucleus=first.parameters.nucleus,
         warnings=tuple(dict.fromkeys(warnings)),
-        repetition_time_ms=first.parameters.repetition_time_ms,
-        flip_angle_deg=first.parameters.flip_angle_deg,
+        repetition_time_ms=first_stated(echoes, "repetition_time_ms"),
+        flip_angle_deg=first_stated(echoes, "flip_angle_deg"),
+        field_strength_t=first_stated(echoes, "field_strength_t"),
     )
+
+
+def first_stated(echoes: Sequence[EchoPlan], name: str) -> Any:
+    """Return a parameter of the whole scan, from the earliest echo that has it."""
+    values = (getattr(echo.parameters, name) for echo in echoes)
+    return next((value for value in values if value is not None), None)
 
 
 def _matrix(echo: EchoPlan) -> int:

@@ -1,10 +1,12 @@
 """Catching values in the wrong unit, and scans of another nucleus."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.contents import Parameters, Triple
+from na_pipeline.io.scans.larmor import FIELD_STRENGTH_T
 from na_pipeline.io.scans.limits import check_limit
 from na_pipeline.io.scans.sidecar import SODIUM, how_to_set, nucleus_name
 
@@ -12,6 +14,8 @@ ECHO_TIME_MS = (0.005, 100.0)
 MAX_FIRST_ECHO_TIME_MS = 20.0
 READOUT_MS = (0.05, 150.0)
 REPETITION_TIME_MS = (0.5, 10_000.0)
+LONG_REPETITION_TIME_MS = 3000.0  # fifty times the longest T1 of sodium
+MAX_RADIANS = 3.15
 FOV_MM = (60.0, 1000.0)
 
 
@@ -60,6 +64,46 @@ def check_excitation(path: Path, sidecar: Parameters) -> None:
         )
 
 
+def believable(path: Path, stated: Parameters, busy_ms: float) -> tuple[Parameters, list[str]]:
+    """Drop the optional values that are placeholders or in a wrong unit, with a warning for each.
+
+    ``busy_ms`` is the time from an excitation to the last sample after it.
+    """
+    time_ms, angle_deg, tesla = (
+        stated.repetition_time_ms,
+        stated.flip_angle_deg,
+        stated.field_strength_t,
+    )
+    warnings = []
+
+    def ignore(what: str, key: str, unit: str) -> None:
+        warnings.append(f"{path.name} has {what}, and was read without it. ")
+        warnings[-1] += f"Set {how_to_set(key)}, in {unit}."
+
+    if time_ms is not None and not (
+        max(REPETITION_TIME_MS[0], busy_ms) <= time_ms < REPETITION_TIME_MS[1]
+    ):
+        reason = "cannot be right" if time_ms > busy_ms else "ends before its readouts do"
+        ignore(f"a repetition time of {time_ms:g} ms, which {reason}", "RepetitionTime", "seconds")
+        time_ms = None
+    elif time_ms and time_ms > LONG_REPETITION_TIME_MS:
+        warnings.append(
+            f"{path.name} has a repetition time of {time_ms / 1e3:g} s, which is unusually long "
+            f"for sodium. Check that {how_to_set('RepetitionTime')} is in seconds."
+        )
+    # Hyperpolarised nuclei do use angles of a degree or less.
+    least_deg = MAX_RADIANS if nucleus_name(stated.nucleus or SODIUM) == SODIUM else 0
+    if angle_deg is not None and not least_deg < angle_deg <= 180:
+        reason = "looks like radians" if 0 < angle_deg < 180 else "cannot be right"
+        ignore(f"a flip angle of {angle_deg:g}, which {reason}", "FlipAngle", "degrees")
+        angle_deg = None
+    if tesla and not FIELD_STRENGTH_T[0] <= tesla <= FIELD_STRENGTH_T[1]:
+        ignore(f"a field of {tesla:g} T, which no scanner has", "MagneticFieldStrength", "tesla")
+        tesla = None
+    kept = {"repetition_time_ms": time_ms, "flip_angle_deg": angle_deg, "field_strength_t": tesla}
+    return replace(stated, **kept), warnings  # type: ignore[arg-type]
+
+
 def check_fov(path: Path, fov_mm: Triple) -> None:
     """Refuse a field of view that no head scan has."""
     if all(FOV_MM[0] <= side <= FOV_MM[1] for side in fov_mm):
@@ -85,7 +129,7 @@ def check_nucleus(path: Path, in_header: str | None, in_sidecar: str | None) -> 
     if in_sidecar is None:
         raise InputError(
             path,
-            f"is a {in_header} scan by its header, not sodium",
+            f"is a scan of {in_header} by its header, not of sodium",
             f"To read it all the same, set {how_to_set('ResonantNucleus')}.",
         )
     return (f"The header of {path.name} names {in_header}; it was taken as {SODIUM}, as stated.",)

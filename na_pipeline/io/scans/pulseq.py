@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.integrate import trapezoid
 
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.contents import Parameters, TrajectoryFile, Triple, glimpsed
@@ -58,6 +59,7 @@ def open_sequence(path: Path, n_samples: int) -> TrajectoryFile:
         repetition_time_ms=round(1e3 * float(np.median(intervals_s)), 5)
         if len(intervals_s)
         else None,
+        flip_angle_deg=_flip_angle_deg(sequence),
         trajectory_units="1/m",
     )
     return TrajectoryFile(
@@ -82,6 +84,24 @@ def _adc_events(sequence: Any) -> np.ndarray:
             events.append((now_s + adc.delay + adc.dwell / 2, adc.dwell, adc.num_samples))
         now_s += duration_s
     return np.array(events, float).reshape(-1, 3)
+
+
+def _flip_angle_deg(sequence: Any) -> float | None:
+    """Return the angle on resonance of the pulses that precede readouts, if they share one."""
+    last, pulses = None, {}
+    for number, events in sequence.block_events.items():
+        last = number if events[1] else last
+        if events[5] and last is not None:
+            pulses[sequence.block_events[last][1]] = last
+    angles_deg = []
+    for number in list(pulses.values())[:: len(pulses) // 16 + 1]:  # spoiling makes each distinct
+        pulse = sequence.get_block(number).rf
+        # Samples on the raster stand for one period each; others are the corners of a polygon.
+        steps_s = np.diff(pulse.t)
+        is_raster = len(steps_s) and np.allclose(steps_s, 2 * pulse.t[0], rtol=1e-3, atol=0)
+        turns = pulse.signal.sum() * steps_s[0] if is_raster else trapezoid(pulse.signal, pulse.t)
+        angles_deg.append(360 * abs(turns))
+    return round(float(angles_deg[0]), 1) if np.ptp(angles_deg) < 0.5 else None
 
 
 def _fov_mm(sequence: Any) -> Triple | None:

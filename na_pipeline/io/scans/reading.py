@@ -12,7 +12,7 @@ from na_pipeline.io.scans.arrangement import Arrangement
 from na_pipeline.io.scans.contents import RawFile, reading
 from na_pipeline.io.scans.echoes import EchoPlan
 from na_pipeline.io.scans.image_series import are_images, read_images
-from na_pipeline.io.scans.plan import plan_scan
+from na_pipeline.io.scans.plan import first_stated, plan_scan
 from na_pipeline.io.scans.sidecar import how_to_set
 from na_pipeline.io.scans.summary import Summary, summarise_images
 
@@ -62,6 +62,9 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
         flip_angle_deg=summary.flip_angle_deg,
         directions=summary.directions,
         warnings=tuple(dict.fromkeys(warnings)),
+        field_strength_t=summary.field_strength_t,
+        spoiled_samples=first_stated(plans, "spoiled_samples"),
+        gradient_delays_us=first_stated(plans, "gradient_delays_us"),
     )
 
 
@@ -85,7 +88,13 @@ def _read_echo(plan: EchoPlan, warnings: list[str]) -> Echo:
         dwell_time_ms=plan.dwell_time_ms,
         noise=_noise(plan, warnings),
         source=str(plan.path),
+        summed_averages=_summed_averages(plan.parameters.n_averages, len(data)),
     )
+
+
+def _summed_averages(stated: int | None, stored: int) -> int | None:
+    """Share the averages of the protocol among those that the file keeps apart."""
+    return max(round(stated / stored), 1) if stated else None
 
 
 def _fill(

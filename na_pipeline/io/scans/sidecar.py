@@ -7,9 +7,9 @@ from typing import Any
 
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.contents import Parameters, RawFile, Triple
+from na_pipeline.io.scans.larmor import PROTON, SODIUM, field_strength_t
 from na_pipeline.io.scans.units import UNITS
 
-SODIUM, PROTON = "23Na", "1H"
 # Each key that is read, with the flag of `na-tools import` and `na-tools recon` that sets it.
 FLAGS = {
     "EchoTime": "--echo-time",
@@ -20,6 +20,10 @@ FLAGS = {
     "MatrixSize": "--acquired-matrix",
     "RepetitionTime": "--repetition-time",
     "FlipAngle": "--flip-angle",
+    "MagneticFieldStrength": "--field-strength",
+    "NumberOfAverages": "--averages",
+    "SpoiledSamples": "--spoiled-samples",
+    "GradientDelay": "--gradient-delay",
     "ResonantNucleus": "--nucleus",
     "EncodingDirections": "--encoding-directions",
     "UseEchoes": "--use-echoes",
@@ -28,6 +32,7 @@ FLAGS = {
     "NoiseStandardDeviation": "--noise-sd",
     "ReadoutDuration": "--readout-duration",
 }
+MAX_GRADIENT_DELAY_S = 1e-3
 _NUCLEI = {SODIUM: ("23na", "na23", "na", "sodium"), PROTON: ("1h", "h1", "h")}
 _WINDOWS = {"none": 1.0, "hamming": 0.54, "hann": 0.5, "hanning": 0.5}
 
@@ -45,7 +50,8 @@ def nucleus_name(value: object) -> str:
 
 def parse_sidecar(file: RawFile) -> Parameters:
     """Check the types of all known keys. A key whose value is null counts as absent."""
-    spellings = {_letters(key): key for key in FLAGS}
+    spellings = {_letters(key): key for key in (*FLAGS, "RepetitionTimeExcitation")}
+    spellings |= {"gradientdelays": "GradientDelay"}
     for key in file.metadata:
         if (meant := spellings.get(_letters(key), key)) != key:
             raise InputError(file.path, f"has a sidecar key {key!r}", f"Spell it {meant}.")
@@ -55,6 +61,9 @@ def parse_sidecar(file: RawFile) -> Parameters:
     if echoes and not all(n.is_integer() for n in echoes):
         raise _wrong(file, "UseEchoes", "whole numbers, counted from 1")
     nucleus, trajectory = file.metadata.get("ResonantNucleus"), _text(file, "Trajectory")
+    nucleus = nucleus_name(nucleus) if nucleus else None
+    mhz, tesla = frequency_and_field(file.metadata)
+    averages = positive_number(file.metadata.get("NumberOfAverages"))
     return Parameters(
         echo_times_ms=None if echo_times_s is None else tuple(map(_ms, echo_times_s)),
         dwell_time_ms=dwell_s and _ms(dwell_s),
@@ -62,12 +71,32 @@ def parse_sidecar(file: RawFile) -> Parameters:
         matrix=_triple(file, "MatrixSize"),
         repetition_time_ms=repetition_s and _ms(repetition_s),
         flip_angle_deg=_number(file, "FlipAngle"),
-        nucleus=nucleus_name(nucleus) if nucleus else None,
+        nucleus=nucleus,
         trajectory_units=_units(file),
         trajectory=Path(trajectory) if trajectory else None,
         directions=_directions(file),
         use_echoes=tuple(map(int, echoes)) if echoes else None,
+        field_strength_t=field_strength_t(tesla, mhz, nucleus),
+        spoiled_samples=_spoiled_samples(file),
+        gradient_delays_us=_gradient_delays_us(file),
+        n_averages=max(round(averages), 1) if averages else None,
     )
+
+
+def frequency_and_field(metadata: dict[str, Any]) -> tuple[float | None, float | None]:
+    """Return ``ImagingFrequency`` in MHz, even if written in Hz, and the field in tesla."""
+    mhz = positive_number(metadata.get("ImagingFrequency"))
+    tesla = positive_number(metadata.get("MagneticFieldStrength"))
+    return mhz / 1e6 if mhz and mhz > 1e6 else mhz, tesla
+
+
+def positive_number(value: object, *, zero: bool = False) -> float | None:
+    """Return a sidecar's value if it is a positive number, even one in quotes or brackets."""
+    try:
+        number = float(str(value[0] if isinstance(value, list) and value else value))
+    except ValueError:
+        return None
+    return number if 0 < number < math.inf or (zero and number == 0) else None
 
 
 def parse_image_keys(file: RawFile) -> dict[tuple[str, str], float | None]:
@@ -106,19 +135,41 @@ def _wrong(file: RawFile, key: str, expected: str) -> InputError:
     return InputError(file.path, f"has {key} {file.metadata[key]!r}", f"{key} takes {expected}.")
 
 
-def _numbers(file: RawFile, key: str, *, zero: bool = False) -> tuple[float, ...] | None:
-    value: Any = file.metadata.get(key)
-    if value is None:
-        return None
+def _listed(value: object) -> tuple[float, ...]:
+    """Return one number or a list of them, and nothing if any is not a number."""
     try:
-        values = tuple(
-            float(str(v)) for v in (value if isinstance(value, list | tuple) else [value])
-        )
+        return tuple(float(str(v)) for v in (value if isinstance(value, list | tuple) else [value]))
     except ValueError:
-        values = ()
+        return ()
+
+
+def _numbers(file: RawFile, key: str, *, zero: bool = False) -> tuple[float, ...] | None:
+    if file.metadata.get(key) is None:
+        return None
+    values = _listed(file.metadata[key])
     if not values or not all(0 < v < math.inf or (zero and v == 0) for v in values):
         raise _wrong(file, key, "positive numbers, with a decimal point and without a unit")
     return values
+
+
+def _spoiled_samples(file: RawFile) -> int | None:
+    if file.metadata.get("SpoiledSamples") is None:
+        return None
+    values = _listed(file.metadata["SpoiledSamples"])
+    if len(values) != 1 or not values[0].is_integer() or values[0] < 0:
+        raise _wrong(file, "SpoiledSamples", "one whole number of samples, or 0 for none")
+    return int(values[0])
+
+
+def _gradient_delays_us(file: RawFile) -> Triple | None:
+    if file.metadata.get("GradientDelay") is None:
+        return None
+    values = _listed(file.metadata["GradientDelay"])
+    if len(values) not in (1, 3) or not all(abs(v) <= MAX_GRADIENT_DELAY_S for v in values):
+        expected = "seconds (5 us is 0.000005): one number, or three for read, phase and slice"
+        raise _wrong(file, "GradientDelay", expected)
+    x, y, z = (_ms(1e3 * value) for value in (values * 3)[:3])
+    return x, y, z
 
 
 def _number(file: RawFile, key: str) -> float | None:

@@ -43,6 +43,7 @@ class Summary:
     repetition_time_ms: float | None = None
     flip_angle_deg: float | None = None
     is_image: bool = False
+    field_strength_t: float | None = None
 
 
 def summarise_images(series: ImageSeries) -> Summary:
@@ -64,4 +65,5 @@ def summarise_images(series: ImageSeries) -> Summary:
         repetition_time_ms=series.repetition_time_ms,
         flip_angle_deg=series.flip_angle_deg,
         is_image=True,
+        field_strength_t=series.field_strength_t,
     )

@@ -24,6 +24,7 @@ from na_pipeline.io.scans.contents import (
     packed,
     scanner_geometry,
 )
+from na_pipeline.io.scans.larmor import field_strength_t, nucleus_at
 from na_pipeline.io.scans.limits import check_limit
 
 _NOT_IMAGING = (
@@ -31,7 +32,8 @@ _NOT_IMAGING = (
     *("NOISEADJSCAN", "RETRO_DUMMYSCAN", "noname60"),
 )
 _PROTOCOL_LINES = re.compile(
-    r"^(?:alTE|alTR|adFlip|lContrasts|sKSpace|sSliceArray\.asSlice\[0|s[RT]XSPEC\.a[ls][DN]).*\n",
+    r"^(?:alTE|alTR|adFlip|lContrasts|sKSpace|sSliceArray\.asSlice\[0|s[RT]XSPEC\.a[ls][DN]"
+    r"|sProtConsistencyInfo\.flNominalB0).*\n",
     re.MULTILINE,
 )
 _CHANNEL_HEAD_BYTES = 32
@@ -168,7 +170,7 @@ def _axes(quaternion: np.ndarray) -> np.ndarray:
 
 def _parameters(protocol: dict[str, Any]) -> Parameters:
     def first(values: list | None) -> Any:
-        return values[0] or None if values else None
+        return values[0] if values else None
 
     slab = first(protocol.get("sSliceArray", {}).get("asSlice")) or {}
     sides = {slab.get(side) for side in ("dReadoutFOV", "dPhaseFOV", "dThickness")}
@@ -177,14 +179,18 @@ def _parameters(protocol: dict[str, Any]) -> Parameters:
     matrix = float(protocol.get("sKSpace", {}).get("lBaseResolution", 0))
     echo_times_us = protocol.get("alTE", [])[: protocol.get("lContrasts", 1)]
     repetition_us, flip_deg = first(protocol.get("alTR")), first(protocol.get("adFlipAngleDegree"))
-    nucleus = (first(protocol.get("sTXSPEC", {}).get("asNucleusInfo")) or {}).get("tNucleus")
+    transmitter = first(protocol.get("sTXSPEC", {}).get("asNucleusInfo")) or {}
+    mhz = transmitter.get("lFrequency", 0) / 1e6
+    tesla = protocol.get("sProtConsistencyInfo", {}).get("flNominalB0")
+    nucleus = transmitter.get("tNucleus") or (nucleus_at(mhz, tesla) if mhz else None)
     return Parameters(
         echo_times_ms=tuple((t or 0) / 1e3 for t in echo_times_us) or None,
         fov_mm=(side_mm, side_mm, side_mm) if side_mm else None,
         matrix=(matrix, matrix, matrix) if matrix else None,
         repetition_time_ms=repetition_us and repetition_us / 1e3,
         flip_angle_deg=flip_deg and float(flip_deg),
-        nucleus=nucleus or None,
+        nucleus=nucleus,
+        field_strength_t=field_strength_t(tesla, mhz, nucleus),
     )
 
 
