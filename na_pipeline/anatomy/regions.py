@@ -5,20 +5,17 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_BRAIN, NOT_TISSUE, label_name
+from na_pipeline.anatomy.lesions import Lesion, connected_pieces, describe_pieces
+from na_pipeline.anatomy.mask_checks import check_masks
+from na_pipeline.anatomy.masks import Mask
 from na_pipeline.anatomy.orientation import Alignment
 from na_pipeline.anatomy.parcellation import Parcellation
-from na_pipeline.anatomy.resampling import (
-    bounding_box,
-    corners,
-    cropped,
-    moved,
-    resample,
-    subdivided,
-)
+from na_pipeline.anatomy.resampling import bounding_box, cropped, moved, resample
 from na_pipeline.anatomy.segmenter.eyes import draw_eye
+from na_pipeline.anatomy.shares import EMPTY, PartialVolumes, Region
 from na_pipeline.anatomy.vitreous import find_vitreous
 from na_pipeline.findings import Finding, Unusable, clause
 from na_pipeline.volume import Volume
@@ -31,48 +28,10 @@ MIN_COVERAGE = 0.9
 EYE_VOLUME_ML = (2.5, 14.0)
 MAX_EYE_VOLUME_RATIO = 1.6
 MAX_BLANK_SURROUND = 0.2
-_SAMPLES_PER_LABEL_VOXEL = 1.7  # along one axis
 _AMPLE_CORE_ML = 0.5
+_SPECK_ML = 0.02
 _EYE_SPECK_ML = 0.5
 _EYE_SURROUND_MM = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Region:
-    """One region on a grid.
-
-    Attributes
-    ----------
-    voxels
-        Flat indices, in C order, of the voxels that it touches.
-    fractions
-        Its share of each of them.
-    volume_ml
-        Its volume inside the grid.
-    coverage
-        The part of it that lies inside the grid.
-    """
-
-    voxels: np.ndarray
-    fractions: np.ndarray
-    volume_ml: float
-    coverage: float
-
-    def values(self, image: np.ndarray) -> np.ndarray:
-        """Return the image at the region's voxels."""
-        return image.flat[self.voxels].astype(float)
-
-    def mean(self, image: np.ndarray) -> float:
-        """Return the mean weighted by partial volume, or NaN for an empty region."""
-        if not self.voxels.size:
-            return np.nan
-        return float(np.average(self.values(image), weights=self.fractions))
-
-    def to_array(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Return the shares as an image."""
-        image = np.zeros(shape, np.float32)
-        image.flat[self.voxels] = self.fractions
-        return image
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +60,10 @@ class Regions:
     Attributes
     ----------
     regions
-        The rows of the tables, in order: the named regions, empty or not, then every label.
+        The rows of the tables, in order: the named regions, empty or not, then ``lesions`` and
+        ``drawn``, then every label. Of the anatomical ones, only ``whole_brain`` holds lesions.
     dseg, names
-        The label with the largest share of each voxel, and the labels' names.
+        The anatomical label with the largest share of each voxel, and the labels' names.
     eyes
         From left to right.
     ventricle_core
@@ -112,6 +72,10 @@ class Regions:
         The image in which the eyes were found: ``anatomical`` or ``sodium``.
     eye_problem
         Why the eyes cannot be a reference, as a `findings.clause`; empty if they can.
+    lesions, lesion_pieces
+        Each class of the user's lesions, and each connected lesion.
+    drawn
+        The user's further regions, which may overlap any other.
     """
 
     regions: dict[str, Region]
@@ -123,77 +87,18 @@ class Regions:
     warnings: tuple[Finding, ...] = ()
     eye_source: str = "anatomical"
     eye_problem: dict[str, Any] = field(default_factory=dict)
-
-
-_EMPTY = Region(np.zeros(0, np.int32), np.zeros(0, np.float32), 0.0, 1.0)
-
-
-class PartialVolumes:
-    """The share of each non-zero label in each voxel of a grid, held as a sparse matrix."""
-
-    def __init__(self, labels: Volume, shape: tuple[int, ...], affine: np.ndarray) -> None:
-        self._grid = Volume(np.broadcast_to(0, shape), affine)
-        if labels.data.any():
-            labels = cropped(labels, bounding_box(labels.data))
-        data = np.ascontiguousarray(labels.data, np.int32)
-        counts = np.bincount(data.ravel())
-        counts[0] = 1  # so that row 0 is always the background
-        self.numbers = np.flatnonzero(counts)
-        self._whole_ml = counts[self.numbers] * labels.voxel_ml
-        row_of = (np.cumsum(counts > 0) - 1).astype(np.min_scalar_type(len(self.numbers)))
-        self._shares = self._count(Volume(row_of[data], labels.affine))
-
-    def _count(self, rows: Volume) -> sparse.csr_array:
-        """Sample the labels at several points in each voxel that they can reach."""
-        shape, affine = self._grid.data.shape, self._grid.affine
-        size = (len(self.numbers), self._grid.data.size)
-        reach = apply_affine(np.linalg.inv(affine) @ rows.affine, corners(rows.data.shape))
-        start = np.maximum(np.round(reach.min(axis=0)), 0).astype(int)
-        stop = np.minimum(np.round(reach.max(axis=0)) + 1, shape).astype(int)
-        if (stop <= start).any():
-            return sparse.csr_array(size, dtype=np.float32)
-        box = tuple(slice(*ends) for ends in zip(start, stop, strict=True))
-        # Labels finer than 1 mm need no more points, and would cost their cube in memory.
-        step_mm = max(rows.spacing_mm.min(), 1.0) / _SAMPLES_PER_LABEL_VOXEL
-        parts = np.ceil(self._grid.spacing_mm / step_mm).astype(int)
-        fine_affine = subdivided(cropped(self._grid, box).affine, parts)
-        fine = resample(rows, parts * (stop - start), fine_affine, nearest=True)
-        blocks = fine.reshape(np.column_stack([stop - start, parts]).ravel())
-        points = blocks.transpose(0, 2, 4, 1, 3, 5).reshape(-1, parts.prod())
-        voxels = np.ravel_multi_index(np.ix_(*map(np.arange, start, stop)), shape).ravel()
-        touched = points.any(axis=1)
-        points, voxels = np.sort(points[touched], axis=1, kind="stable"), voxels[touched]
-        # After sorting, each run of equal points is one label's share of one voxel.
-        first = np.ones(points.shape, bool)
-        first[:, 1:] = points[:, 1:] != points[:, :-1]
-        runs = np.flatnonzero(first)
-        shares = (np.diff(runs, append=points.size) / parts.prod()).astype(np.float32)
-        where = (points.flat[runs], voxels[runs // parts.prod()].astype(np.int32))
-        return sparse.csr_array((shares, where), shape=size)
-
-    def region(self, *numbers: int) -> Region:
-        """Return the union of some labels."""
-        rows = np.flatnonzero(np.isin(self.numbers, numbers))
-        if not rows.size:
-            return _EMPTY
-        shares = self._shares[rows]
-        voxels, slots = np.unique(shares.indices, return_inverse=True)
-        fractions = np.bincount(slots, shares.data).astype(np.float32)
-        volume_ml = float(fractions.sum(dtype=float)) * self._grid.voxel_ml
-        coverage = min(volume_ml / float(self._whole_ml[rows].sum()), 1.0)
-        return Region(voxels, fractions, volume_ml, coverage)
-
-    def largest(self) -> np.ndarray:
-        """Return the label with the largest share of each voxel."""
-        shares = self._shares.tocoo()
-        rising = np.argsort(shares.data, kind="stable")
-        labels = np.zeros(self._grid.data.size, np.min_scalar_type(-max(self.numbers[-1], 2**15)))
-        labels[shares.col[rising]] = self.numbers[shares.row[rising]]
-        return labels.reshape(self._grid.data.shape)
+    lesions: dict[str, Region] = field(default_factory=dict)
+    lesion_pieces: tuple[Lesion, ...] = ()
+    drawn: dict[str, Region] = field(default_factory=dict)
 
 
 def regions_on_grid(
-    parcellation: Parcellation, alignment: Alignment, sodium: np.ndarray | None = None
+    parcellation: Parcellation,
+    alignment: Alignment,
+    sodium: np.ndarray | None = None,
+    *,
+    lesions: Mask | None = None,
+    drawn: Mask | None = None,
 ) -> Regions:
     """Carry a parcellation to the sodium grid.
 
@@ -204,7 +109,11 @@ def regions_on_grid(
     sodium
         An unguided magnitude image on that grid. The eyes are looked for in it if the labels do
         not hold two sound ones.
+    lesions, drawn
+        Masks in the world of the T1w. Lesions are taken out of the labels that they lie in, and
+        drawn regions only add rows.
     """
+    lesions, drawn, remarks = check_masks(lesions, drawn, parcellation.labels)
     labels, grid = moved(parcellation.labels, alignment.t1w_to_sodium), alignment.prior
     if labels.data.any():
         labels = cropped(labels, bounding_box(labels.data))
@@ -218,27 +127,66 @@ def regions_on_grid(
             problem = clause("eyes-in-neither-image", anatomical=problem, sodium=error.reason)
     shares = PartialVolumes(labels, grid.data.shape, grid.affine)
     names = {int(n): label_name(int(n)) for n in shares.numbers[1:]}
+    dseg = Volume(shares.largest(), grid.affine)
+
+    cover, pieces, members = None, list[Lesion](), dict[str, list[int]]()
+    if lesions:
+        numbered, classes = connected_pieces(lesions)
+        # Above every number that a named region asks for, whether or not the labels have it.
+        first = max(*names, *map(max, NAMED_REGIONS.values())) + 1
+        for number, name in enumerate(classes, first):
+            members.setdefault(name, []).append(number)
+        cover = Volume(np.where(numbered.data, numbered.data + first - 1, 0), numbered.affine)
+        cover = moved(cover, alignment.t1w_to_sodium)
+        shares = PartialVolumes(labels, grid.data.shape, grid.affine, cover)
+        pieces = describe_pieces(
+            numbered,
+            classes,
+            [shares.region(number) for number in range(first, first + len(classes))],
+            shares.region(*(n for n in names if n not in NOT_TISSUE)),
+            parcellation.labels,
+            alignment,
+        )
 
     regions = {name: shares.region(*numbers) for name, numbers in NAMED_REGIONS.items()}
     regions["brainstem"] = _core(
-        _select(labels, NAMED_REGIONS["brainstem"]), BRAINSTEM_EROSION_MM, grid
+        _select(labels, NAMED_REGIONS["brainstem"], cover), BRAINSTEM_EROSION_MM, grid
     )
     regions["vitreous"] = _joined([eye.core for eye in eyes])
-    regions["whole_brain"] = shares.region(*(n for n in names if n not in NOT_TISSUE))
-    if cut := {name: r.coverage for name, r in regions.items() if r.coverage < MIN_COVERAGE}:
+    regions["whole_brain"] = shares.region(*(n for n in shares.numbers if n not in NOT_TISSUE))
+    diseased = {name: shares.region(*numbers) for name, numbers in members.items()}
+    further = _drawn_regions(drawn, alignment) if drawn else {}
+    regions |= diseased | further
+    if cut := {name: r.coverage for name, r in regions.items() if _is_cut_off(r)}:
         warnings += (Finding("regions-cut-off", inside=cut),)
     regions |= {name: shares.region(n) for n, name in names.items() if n not in NOT_BRAIN}
     return Regions(
         regions=regions,
-        dseg=Volume(shares.largest(), grid.affine),
+        dseg=dseg,
         names=names,
         eyes=eyes,
-        ventricle_core=_ventricle_core(_select(labels, NAMED_REGIONS["ventricles"]), grid),
+        ventricle_core=_ventricle_core(_select(labels, NAMED_REGIONS["ventricles"], cover), grid),
         backend=parcellation.backend,
-        warnings=warnings,
+        warnings=warnings + remarks,
         eye_source=source,
         eye_problem=problem,
+        lesions=diseased,
+        lesion_pieces=tuple(pieces),
+        drawn=further,
     )
+
+
+def _drawn_regions(mask: Mask, alignment: Alignment) -> dict[str, Region]:
+    grid = alignment.prior
+    labels = moved(mask.labels, alignment.t1w_to_sodium)
+    shares = PartialVolumes(labels, grid.data.shape, grid.affine)
+    return {name: shares.region(number) for number, name in enumerate(mask.names, 1)}
+
+
+def _is_cut_off(region: Region) -> bool:
+    """Tell whether the grid cuts a region. Sampling alone may miss a tenth of a speck."""
+    lost_ml = region.volume_ml * (1 / region.coverage - 1) if region.coverage else np.inf
+    return region.coverage < MIN_COVERAGE and lost_ml > _SPECK_ML
 
 
 def to_t1w_grid(image: Volume, t1w: Volume, t1w_to_sodium: np.ndarray) -> Volume:
@@ -246,10 +194,12 @@ def to_t1w_grid(image: Volume, t1w: Volume, t1w_to_sodium: np.ndarray) -> Volume
     return Volume(resample(image, t1w.data.shape, t1w_to_sodium @ t1w.affine), t1w.affine)
 
 
-def _select(labels: Volume, numbers: tuple[int, ...]) -> Volume:
+def _select(labels: Volume, numbers: tuple[int, ...], without: Volume | None = None) -> Volume:
     """Return the mask of some labels, in a box that leaves a blank rim around it."""
     mask = Volume(np.logical_or.reduce([labels.data == n for n in numbers]), labels.affine)
     mask = cropped(mask, bounding_box(mask.data) if mask.data.any() else (slice(0, 1),) * 3)
+    if without:
+        mask.data[resample(without, mask.data.shape, mask.affine, nearest=True) > 0] = False
     rim = int(_EYE_SURROUND_MM / labels.spacing_mm.min()) + 2
     return Volume(np.pad(mask.data, rim), mask.affine @ from_matvec(np.eye(3), [-rim] * 3))
 
@@ -322,7 +272,7 @@ def _with_sodium_eyes(labels: Volume, sodium: Volume) -> tuple[Volume, tuple[Eye
 def _joined(regions: list[Region]) -> Region:
     """Return the union of regions that share no voxel."""
     if not regions:
-        return _EMPTY
+        return EMPTY
     return Region(
         np.concatenate([region.voxels for region in regions]),
         np.concatenate([region.fractions for region in regions]),

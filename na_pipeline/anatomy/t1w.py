@@ -70,14 +70,19 @@ def largest_part(mask: np.ndarray) -> np.ndarray:
     return parts == np.bincount(parts.ravel())[1:].argmax() + 1 if count else mask
 
 
-def _world(path: Path, volume: Volume) -> tuple[np.ndarray, list[Finding]]:
+def header_forms(path: Path, affine: np.ndarray) -> list[np.ndarray]:
+    """Return the valid ones of a NIfTI file's sform and qform, or another format's ``affine``."""
     header = nib.load(path).header
-    forms = [volume.affine]
+    forms = [affine]
     if isinstance(header, nib.Nifti1Header):
         forms = [header.get_sform(coded=True)[0]]
         with suppress(ValueError, nib.spatialimages.HeaderDataError):  # a quaternion longer than 1
             forms.append(header.get_qform(coded=True)[0])
-    valid = [m for m in forms if m is not None and np.isfinite(m).all() and np.linalg.det(m)]
+    return [m for m in forms if m is not None and np.isfinite(m).all() and np.linalg.det(m)]
+
+
+def _world(path: Path, volume: Volume) -> tuple[np.ndarray, list[Finding]]:
+    valid = header_forms(path, volume.affine)
     if not valid:
         raise InputError(
             path, "has no valid sform or qform, so left cannot be told from right", _RECONVERT

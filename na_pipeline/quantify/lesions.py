@@ -1,0 +1,65 @@
+"""The table of single lesions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from na_pipeline.anatomy.lesions import Lesion
+from na_pipeline.quantify.partial_volume import Corrected
+
+LESION_COLUMNS = {
+    "index": "The lesion's number in the lesions' dseg image",
+    "name": "Its class, which is also a row of the summary",
+    "volume_ml": "Its volume as drawn",
+    "x_mm": "Its centre in the RAS coordinates of the T1w, rightward",
+    "y_mm": "Its centre in the RAS coordinates of the T1w, forward",
+    "z_mm": "Its centre in the RAS coordinates of the T1w, upward",
+    "side": "The side of the midline on which its centre lies",
+    "location": "The anatomical label that it covers most",
+    "value": "The recommended value, corrected for partial volume and decay where possible",
+    "se": "The standard uncertainty of the value",
+    "units": "Units of value, se, mean and mirror_mean",
+    "basis": "How the value was obtained. Compare only values of the same basis",
+    "mean": "The plain mean of the fullest method's map over the lesion",
+    "mirror_mean": "The same over the normal-appearing tissue at the mirrored place; n/a if less "
+    "than half of that place is such tissue",
+    "mirror_ratio": "mean over mirror_mean. Blur draws that of a small lesion toward 1",
+}
+
+
+def lesion_table(
+    lesions: Sequence[Lesion],
+    image: np.ndarray,
+    method: str,
+    units: str,
+    corrected: Corrected | None = None,
+) -> pd.DataFrame:
+    """Return a row for each connected lesion.
+
+    Parameters
+    ----------
+    lesions
+        The ``lesion_pieces`` of the scan's regions.
+    image, method, units
+        The fullest method's calibrated map, that method's name, and the map's units.
+    corrected
+        The tissue model's values, if it was fitted.
+    """
+    corrected = corrected or Corrected()
+    decay = "measured" if corrected.details.get("DecayMeasured") else "assumed"
+    estimates = corrected.pieces or [None] * len(lesions)
+    rows = []
+    for index, (lesion, estimate) in enumerate(zip(lesions, estimates, strict=True), 1):
+        mean, mirror = lesion.region.mean(image), lesion.mirror.mean(image)
+        value, se, basis = mean, np.nan, f"plain mean of {method}, not corrected"
+        if estimate:
+            value, se = estimate.value, estimate.uncertainty
+            basis = f"corrected for partial volume and {decay} decay"
+        elif np.isnan(mean):
+            basis = "too small, or outside the field of view"
+        place = (*np.round(lesion.position_mm, 1), lesion.side or None, lesion.location or None)
+        ratio = mean / mirror if mirror > 0 else np.nan
+        measured = (value, se, units, basis, mean, mirror, ratio)
+        rows.append((index, lesion.name, lesion.volume_ml, *place, *measured))
+    return pd.DataFrame(rows, columns=list(LESION_COLUMNS))
