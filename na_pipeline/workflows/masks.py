@@ -1,14 +1,18 @@
 """The plan of a scan's masks, and of the images that guide its reconstruction."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from na_pipeline.anatomy.masks import read_mask
 from na_pipeline.bids.layout import Scan
-from na_pipeline.bids.masks import drawing_images, find_mask
+from na_pipeline.bids.masks import drawing_images, find_mask, guide_image
 from na_pipeline.findings import Finding
-from na_pipeline.interfaces.masks import PlaceMask
+from na_pipeline.interfaces.masks import BuildGuide, PlaceMask
 from na_pipeline.io.scans.nifti import is_nifti
+
+_CONTRASTS = ("FLAIR", "T2w")
+_ABSENT = {"lesion": "no mask, so this scan counts as a control", "region": "no mask"}
 
 
 @dataclass(frozen=True)
@@ -18,52 +22,75 @@ class MaskPlan:
     Attributes
     ----------
     files
-        The mask of each kind, ``lesion`` and ``region``.
-    images
-        For each kind, the further proton images on which the mask may have been drawn.
-    lacking
-        The kinds that were asked for, but of which this scan has no mask.
+        The mask of each kind that was asked for, ``lesion`` or ``region``; None if there is none.
+    drawn_on
+        For each mask, the further proton images on which it may have been drawn.
+    guides, contrasts
+        What guides the reconstruction, by the names of ``--guide``, and the files of FLAIR and T2w.
     """
 
-    files: dict[str, Path] = field(default_factory=dict)
-    images: dict[str, list[Path]] = field(default_factory=dict)
-    lacking: tuple[str, ...] = ()
+    files: dict[str, Path | None] = field(default_factory=dict)
+    drawn_on: dict[str, list[Path]] = field(default_factory=dict)
+    guides: tuple[str, ...] = ("T1w",)
+    contrasts: dict[str, Path] = field(default_factory=dict)
     warnings: tuple[Finding, ...] = ()
 
     def describe(self) -> list[tuple[str, str]]:
         """Return a label and a phrase for each line of the log and of a dry run."""
-        absent = {"lesion": "no mask, so this scan counts as a control", "region": "no mask"}
-        lines = [(f"{kind}s", str(path)) for kind, path in self.files.items()]
-        return lines + [(f"{kind}s", absent[kind]) for kind in self.lacking]
+        lines = [(f"{kind}s", str(path or _ABSENT[kind])) for kind, path in self.files.items()]
+        if self.guides != ("T1w",):
+            names = (self.contrasts[n].name if n in self.contrasts else n for n in self.guides)
+            lines.append(("guide", ", ".join(names)))
+        return lines
 
 
-def plan_masks(scan: Scan, *, lesions: Path | None, regions: Path | None) -> MaskPlan:
-    """Find a scan's masks, and read them once, so that a bad one stops it before any long work.
+def plan_masks(
+    scan: Scan, *, lesions: Path | None, regions: Path | None, guide: Collection[str]
+) -> MaskPlan:
+    """Find a scan's masks and guides. A bad mask stops the scan here, before any long work.
 
     Parameters
     ----------
     scan
         From `find_scans`.
-    lesions, regions
-        The patterns of the flags.
+    lesions, regions, guide
+        The values of the flags. ``guide`` is empty if no guided method runs.
     """
     patterns = {k: pattern for k, pattern in (("lesion", lesions), ("region", regions)) if pattern}
-    files = {k: path for k, pattern in patterns.items() if (path := find_mask(pattern, scan))}
-    lacking = tuple(kind for kind in patterns if kind not in files)
+    files = {kind: find_mask(pattern, scan) for kind, pattern in patterns.items()}
+    found = {kind: path for kind, path in files.items() if path}
     if not scan.t1w:
-        unused = tuple(Finding("mask-without-t1w", name=path.name) for path in files.values())
-        return MaskPlan(lacking=lacking, warnings=unused)
-    warnings = [found for kind, path in files.items() for found in read_mask(path, kind).warnings]
-    images = {kind: drawing_images(scan, patterns[kind]) for kind in files}
-    return MaskPlan(files, images, lacking, tuple(warnings))
+        unused = (Finding("mask-without-t1w", name=path.name) for path in found.values())
+        return MaskPlan(warnings=tuple(unused))
+    warnings = [w for kind, path in found.items() for w in read_mask(path, kind).warnings]
+    drawn_on = {kind: drawing_images(scan, patterns[kind]) for kind in found}
+
+    images = {name: path for name in _CONTRASTS if (path := guide_image(scan, name))}
+    present = ["T1w", *images, *["lesions"] * ("lesion" in found)]
+    guides = tuple(name for name in present if name in guide or "auto" in guide) or ("T1w",)
+    if lacking := [name for name in _CONTRASTS if name in guide and name not in images]:
+        warnings.append(Finding("guide-missing", lacking=lacking, used=list(guides)))
+    contrasts = {name: path for name, path in images.items() if name in guides}
+    return MaskPlan(files, drawn_on, guides, contrasts, tuple(warnings))
 
 
-def place_mask_step(scan: Scan, plan: MaskPlan, kind: str) -> PlaceMask:
-    """Return the step that places one of a scan's masks."""
-    return PlaceMask(
-        in_file=str(plan.files[kind]),
-        kind=kind,
-        t1w_file=str(scan.t1w),
-        proton_files=list(map(str, plan.images[kind])),
-        sodium_files=[str(file.path) for file in scan.files if is_nifti(file.path)],
-    )
+def mask_steps(scan: Scan, plan: MaskPlan) -> dict[str, PlaceMask]:
+    """Return the step that places each of a scan's masks, by the input that takes its output."""
+    return {
+        {"lesion": "lesions", "region": "drawn"}[kind]: PlaceMask(
+            in_file=str(plan.files[kind]),
+            kind=kind,
+            t1w_file=str(scan.t1w),
+            proton_files=list(map(str, images)),
+            sodium_files=[str(file.path) for file in scan.files if is_nifti(file.path)],
+        )
+        for kind, images in plan.drawn_on.items()
+    }
+
+
+def guide_step(plan: MaskPlan) -> BuildGuide | None:
+    """Return the step that builds the prior, unless that is the T1w alone."""
+    if plan.guides == ("T1w",):
+        return None
+    files = {name.lower(): str(path) for name, path in plan.contrasts.items()}
+    return BuildGuide(with_t1w="T1w" in plan.guides, **files)
