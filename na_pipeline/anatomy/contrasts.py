@@ -41,7 +41,7 @@ class Contrast:
     image, to_t1w
         The image in the world of the T1w, and the rigid matrix that took it there.
     surplus
-        What the T1w does not predict of it, in units of the usual misfit. It is 0 outside the skull.
+        What the T1w does not predict of it, in units of the usual misfit; 0 outside the skull.
     """
 
     image: Volume
@@ -110,7 +110,9 @@ def _predict(actual: np.ndarray, t1w: Volume, grid: Volume) -> np.ndarray:
     step = max(np.percentile(coarse[inside], 99.5), 1e-30) / (_CLASSES - 1)
     rank = np.minimum(t1w.data / np.float32(step), _CLASSES - 1)
     shares = [
-        average_onto(Volume(np.maximum(1 - abs(rank - n), 0), t1w.affine), inside.shape, grid.affine)
+        average_onto(
+            Volume(np.maximum(1 - abs(rank - n), 0), t1w.affine), inside.shape, grid.affine
+        )
         for n in range(_CLASSES)
     ]
     axes = np.ix_(*(np.linspace(-1, 1, n, dtype=np.float32) for n in inside.shape))

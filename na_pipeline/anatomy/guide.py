@@ -19,7 +19,7 @@ from na_pipeline.errors import InputError
 from na_pipeline.findings import Finding, Unusable, clause
 from na_pipeline.volume import Volume
 
-# In units of the usual misfit: below the first a surplus is noise, and from the second it counts whole.
+# In usual misfits: below the first a surplus is noise, and from the second it counts whole.
 FAINT, CLEAR = 2.0, 4.0
 _SMOOTHING_MM = 1.0
 # Steps in the prior, as parts of its bright end.

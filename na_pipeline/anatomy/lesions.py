@@ -17,6 +17,7 @@ from na_pipeline.volume import Volume
 
 MIN_NORMAL_MIRROR = 0.5
 _TOUCHING = np.ones((3, 3, 3), bool)
+_MIDLINE_SAMPLES = 150_000
 _MIDLINE_BAND_MM = 20.0
 _MIDLINE_SOFTNESS_MM = 2.0
 
@@ -114,15 +115,17 @@ def midline(labels: Volume) -> np.ndarray | None:
 
     Its dot product with (x, y, z, 1) is the distance to the right in mm.
     """
-    step = np.maximum(np.round(2.0 / labels.spacing_mm), 1).astype(int)
-    data = labels.data[:: step[0], :: step[1], :: step[2]]
+    voxels = np.flatnonzero(labels.data)
+    voxels = np.random.default_rng(0).choice(voxels, min(len(voxels), _MIDLINE_SAMPLES), False)
+    data = labels.data.flat[voxels]
+    points = apply_affine(labels.affine, np.transpose(np.unravel_index(voxels, labels.data.shape)))
     names = {n: label_name(int(n)) for n in np.unique(data)}
     sides = []
     for starts in (("Left-", "ctx-lh-"), ("Right-", "ctx-rh-")):
         own = np.isin(data, [n for n, name in names.items() if name.startswith(starts)])
         if not own.any():
             return None
-        sides.append(apply_affine(labels.affine, np.argwhere(own) * step))
+        sides.append(points[own])
     left, right = (side.mean(axis=0) for side in sides)
     centre, normal = (left + right) / 2, (right - left) / np.linalg.norm(right - left)
 

@@ -58,7 +58,7 @@ class Frame:
     name, space
         Its file's name, and ``T1w``, ``FLAIR``, ``T2w`` or ``sodium``.
     to_t1w
-        Returns the matrix from its points to those of the scan's T1w, which may take a registration.
+        Returns the matrix from its points to those of the scan's T1w. It may have to register.
     """
 
     name: str

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from na_pipeline._version import __version__
-from na_pipeline.bids import naming
+from na_pipeline.bids import mask_products, naming
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.bids.products import (
     RAW_DATASET,
@@ -42,6 +42,7 @@ __all__ = ["ScanResults", "is_current", "write_dataset_files", "write_failure", 
 _SUFFIXES = ("TSCmap", "signal", "residual", "decayratio", "fieldmap", "gain", "target", "xfm")
 IGNORED = (
     *(f"*_{suffix}.*" for suffix in (*_SUFFIXES, "stats", "ratios", "summary", "record")),
+    "*_lesions.*",
     *("*.html", "group_*", "logs"),
 )
 
@@ -184,7 +185,7 @@ def _existing_files(files: ScanFiles) -> list[Path]:
     """
     present = set(files.folder.iterdir()) if files.folder.is_dir() else set()
     labels = {naming.parse_name(path.name)[0].get("echo", "") for path in present}
-    products = [naming.RECORD, *naming.FIXED_PRODUCTS]
+    products = [naming.RECORD, *naming.FIXED_PRODUCTS, *mask_products.PRODUCTS]
     for method in RECONSTRUCTIONS:
         products += [naming.concentration(method), naming.concentration(method, on_t1w=True)]
         products += [naming.echo_signal(method, int(n)) for n in labels if n.isdecimal()]

@@ -1,4 +1,4 @@
-"""Filter files in the style of fMRIPrep: a pybids query for the sodium scan and one for the T1w."""
+"""Filter files in the style of fMRIPrep: a pybids query for each kind of image."""
 
 import logging
 import re
@@ -12,8 +12,8 @@ from na_pipeline.io.textfiles import read_json
 
 Filters = dict[str, dict[str, Any]]
 
-_QUERIES = {"kspace": "kspace", "sodium": "kspace", "t1w": "t1w"}
-_FMRIPREP_QUERIES = ("bold", "sbref", "fmap", "t2w", "flair", "roi", "pet", "asl", "dwi")
+_QUERIES = {"kspace": "kspace", "sodium": "kspace", "t1w": "t1w", "t2w": "t2w", "flair": "flair"}
+_FMRIPREP_QUERIES = ("bold", "sbref", "fmap", "roi", "pet", "asl", "dwi")
 _SHORT_NAMES = {
     "sub": "subject",
     "ses": "session",
@@ -45,8 +45,8 @@ def read_filter_file(path: Path) -> Filters:
             continue
         if kind is None or kind in filters or not isinstance(query, dict):
             raise UsageError(
-                f"{path}: {name!r} is not a query. Write at most one for each of 'sodium' and "
-                '\'t1w\', as in {"t1w": {"acquisition": "mprage"}}.'
+                f"{path}: {name!r} is not a query. Write at most one for each of sodium, "
+                't1w, t2w and flair, as in {"t1w": {"acquisition": "mprage"}}.'
             )
         filters[kind] = {}
         for key, value in query.items():

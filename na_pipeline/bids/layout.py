@@ -44,6 +44,8 @@ class Scan:
         A sentence that says which T1w is used and why.
     problems
         Why the scan cannot run; empty if it can.
+    proton_images
+        The subject's T1w, T2w and FLAIR images of all sessions, as far as the filters pass them.
     """
 
     subject: str
@@ -55,6 +57,7 @@ class Scan:
     t1w_choice: str = ""
     warnings: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
+    proton_images: tuple[Path, ...] = ()
 
 
 def check_dataset(bids_dir: Path) -> None:
@@ -191,8 +194,8 @@ def _subject_scans(
         is_proton = bool(file and file.suffix in _ANATOMICAL) and nuclei == [PROTON, SODIUM]
         if is_proton:
             _LOG.warning("%s is a proton image by its sidecar, despite its name.", path.name)
-        is_t1w = file and file.suffix == "T1w" and file.extension in NIFTI_EXTENSIONS
-        if file and is_t1w and (is_proton or SODIUM not in nuclei):
+        is_image = file and file.suffix in _ANATOMICAL and file.extension in NIFTI_EXTENSIONS
+        if file and is_image and (is_proton or SODIUM not in nuclei):
             images += [file] if file.entities.get("part", "mag") == "mag" else []
         is_kspace = path.stem.endswith("_kspace") and path.suffix.lower() in KSPACE_SUFFIXES
         if not (is_kspace or SODIUM in nuclei) or (sessions and place.get("ses") not in sessions):
@@ -211,7 +214,9 @@ def _subject_scans(
     if not (scans or sodium_images or filters):
         sodium_images = doubtful  # so that the reader says what is wrong with them
     scans += _grouped(_without_kspace(sodium_images, scans), sidecars)
-    usable = [image for image in images if passes(image, filters.get("t1w"))]
+    passed = [image for image in images if passes(image, filters.get(image.suffix.lower()))]
+    scans = [replace(scan, proton_images=tuple(image.path for image in passed)) for scan in scans]
+    images, usable = ([i for i in some if i.suffix == "T1w"] for some in (images, passed))
     scans = [_with_t1w(scan, usable, len(images) - len(usable)) for scan in scans]
     # A misnamed file may be an echo of a scan beside it, which must not then run without it.
     for index, scan in enumerate(scans):

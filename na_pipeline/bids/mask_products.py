@@ -40,7 +40,7 @@ def record_sections(
     regions: Regions | None,
     uri: Callable[[Path], str],
 ) -> dict[str, Any]:
-    """Return the sections ``Lesions``, ``Regions`` and ``Guide`` of the record, where they apply."""
+    """Return the record's sections ``Lesions``, ``Regions`` and ``Guide``, where they apply."""
     content: dict[str, Any] = {}
     if regions:
         for key, mask, rows in (

@@ -69,7 +69,7 @@ def _filled(pattern: str, *values: str) -> str:
 
 
 def _spellings(path: str) -> list[str]:
-    """Return a path, then the same with the other extensions: a patient must not pass as control."""
+    """Return a path with each extension, its own first: a patient must not pass as a control."""
     stem = next(path[: -len(end)] for end in _EXTENSIONS if path.lower().endswith(end))
     return list(dict.fromkeys([path, *(stem + end for end in _EXTENSIONS)]))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,12 +13,13 @@ import numpy as np
 from na_pipeline._version import __version__
 from na_pipeline.anatomy.regions import to_t1w_grid
 from na_pipeline.anatomy.registration import write_itk_transform
-from na_pipeline.bids import naming
+from na_pipeline.bids import mask_products, naming
 from na_pipeline.bids.images import images_of, save_image, to_give
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.findings import Finding
 from na_pipeline.io import tables
 from na_pipeline.io.images import save_volume
+from na_pipeline.quantify.lesions import LESION_COLUMNS, lesion_table
 from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
 from na_pipeline.settings import SCANNER, ReconSettings
 from na_pipeline.volume import Volume
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
+    from na_pipeline.anatomy.guide import Guide
+    from na_pipeline.anatomy.masks import Mask
     from na_pipeline.anatomy.orientation import Alignment
     from na_pipeline.anatomy.parcellation import Parcellation
     from na_pipeline.anatomy.regions import Regions
@@ -75,6 +78,8 @@ class ScanResults:
         One recommended value for each region, in the columns of `tables.SUMMARY_COLUMNS`.
     decay
         The decay that was assumed where the scan could not measure it.
+    lesions, drawn, guide
+        The user's masks, and the prior if it is more than the T1w.
     """
 
     settings: ReconSettings
@@ -95,6 +100,9 @@ class ScanResults:
     field_maps: tuple[Path, ...] = ()
     summary: pd.DataFrame | None = None
     decay: DecaySettings | None = None
+    lesions: Mask | None = None
+    drawn: Mask | None = None
+    guide: Guide | None = None
 
     @cached_property
     def written(self) -> list[Reconstruction]:
@@ -144,7 +152,8 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     problem, alignment, parcellation = results.problem, results.alignment, results.parcellation
     # The most harmful first: a misaligned prior or a wrong calibration spoils every number.
     steps = (alignment, results.calibration, results, scan, problem, results.t1w, parcellation)
-    later = (results.regions, *results.reconstructions, results.partial_volume)
+    masks = results.lesions, results.drawn, results.guide
+    later = (*masks, results.regions, *results.reconstructions, results.partial_volume)
     warnings = [warning for step in (*steps, *later) for warning in getattr(step, "warnings", ())]
     worded = {results.word(warning): warning for warning in warnings}
     findings = (found for found in worded.values() if isinstance(found, Finding))
@@ -199,6 +208,8 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
             "Files": sources,
             **parcellation.details,
         }
+    uri = partial(_uri, root=_dataset_root(scan))
+    content |= mask_products.record_sections(*masks, results.regions, uri)
     if results.partial_volume:
         content["PartialVolume"] = results.partial_volume.details
     return content
@@ -227,10 +238,13 @@ class Catalogue:
             yield self._image(naming.GAIN, correction.gain, text, "1", Sources=sources)
         yield from self._anatomy()
         yield from self._regions()
+        yield from self._masks()
+        yield from self._guide()
         for name, table, text in (
             (naming.STATS, self._results.stats, "Sodium concentration and T2* by region."),
             (naming.RATIOS, self._results.ratios, "Ratios of regional mean concentrations."),
             (naming.SUMMARY, self._results.summary, "One recommended value for each region."),
+            (mask_products.LESION_TABLE, self._lesion_table(), "A row for each connected lesion."),
         ):
             if table is not None:
                 rows = table.astype(object).where(table.notna(), None).to_dict("records")
@@ -246,6 +260,8 @@ class Catalogue:
         if method != SCANNER:
             by, run["Converged"] = f"{by} ({method})", recon.converged
         sources = self._data + self._t1w + self._b1
+        if results.guide and method not in (SCANNER, "CR"):
+            sources = [*sources, self._files.uri(mask_products.GUIDE)]
         image = partial(self._image, Sources=sources, Reconstruction=run | recon.details)
         tsc = Volume(results.calibration.apply(first.data), results.affine)
         # AGRdm extrapolates both echoes to the time of excitation, so it has no echo time.
@@ -296,16 +312,40 @@ class Catalogue:
             text = "Automatic anatomical labels on the sodium grid, in FreeSurfer's numbers."
             dseg = results.regions.dseg.data
             yield self._image(naming.LABELS, dseg, text, "n/a", Sources=sources, Manual=False)
-            names = sorted(results.regions.names.items())
-            rows = [{"index": str(index), "name": name} for index, name in names]
-            save = partial(tables.write_rows, columns=["index", "name"], rows=rows)
-            yield Product(naming.LABEL_NAMES, save, {})  # shares the image's sidecar
+            yield _label_names(naming.LABEL_NAMES, sorted(results.regions.names.items()))
         if (mask := results.calibration.mask) is not None:
             text = "The region on which the maps were calibrated."
             data = (mask.data >= min(0.5, mask.data.max())).astype(np.uint8)
             yield self._image(
                 naming.CALIBRATION_MASK, data, text, "n/a", Sources=sources, Type="ROI"
             )
+
+    def _masks(self) -> Iterator[Product]:
+        regions = self._results.regions
+        for name, key, text, data, names in mask_products.label_images(regions) if regions else ():
+            sources = [self._content[key]["File"], self._files.uri(naming.TRANSFORM)]
+            yield self._image(name, data, text, "n/a", Sources=sources)
+            yield _label_names(mask_products.names_of(name), enumerate(names, 1))
+
+    def _guide(self) -> Iterator[Product]:
+        if not (guide := self._results.guide):
+            return
+        files = self._content["Guide"]["Files"]
+        for (suffix, image), uri in zip(guide.contrasts.items(), files, strict=True):
+            name, text = mask_products.contrast(suffix), f"The {suffix} on the sodium grid."
+            yield self._image(name, image.data, text, "arbitrary", Sources=[uri, *self._t1w])
+        if "lesions" in guide.details["Guides"]:
+            files = [*files, self._content["Lesions"]["File"]]
+        text = f"The prior of the guided reconstructions: {', '.join(guide.details['Guides'])}."
+        name, sources = mask_products.GUIDE, self._t1w + files
+        yield self._image(name, guide.image.data, text, "arbitrary", Sources=sources)
+
+    def _lesion_table(self) -> pd.DataFrame | None:
+        results, fullest = self._results, self._results.written[-1]
+        if not (results.regions and (pieces := results.regions.lesion_pieces)):
+            return None
+        image, units = results.calibration.apply(fullest.magnitude), results.calibration.units
+        return lesion_table(pieces, image, fullest.method, units, results.partial_volume)
 
     def _sidecar(self, description: str, units: str, **more: Any) -> dict[str, Any]:
         shared = ("Settings", "Parcellation", "Calibration", "Warnings")
@@ -322,7 +362,7 @@ class Catalogue:
     def _image(self, name: str, data: np.ndarray, text: str, units: str, **more: Any) -> Product:
         if name.startswith("space-sodium"):
             more["SpatialReference"] = self._maps[0]
-        if name != naming.PRIOR:
+        if not name.endswith(("_T1w.nii.gz", "_T2w.nii.gz", "_FLAIR.nii.gz")):
             more["ResonantNucleus"] = ["23Na"]
         save = partial(save_image, data=data, affine=self._results.affine)
         return Product(name, save, self._sidecar(text, units, SkullStripped=False, **more))
@@ -335,6 +375,8 @@ class Catalogue:
         texts = STATS_COLUMNS | RATIO_COLUMNS | PVC_COLUMNS
         if name == naming.SUMMARY:
             texts = tables.SUMMARY_COLUMNS
+        elif name == mask_products.LESION_TABLE:
+            texts = LESION_COLUMNS
         sidecar: dict[str, Any] = {
             c: tables.describe_column(c, texts.get(c), units) for c in columns
         }
@@ -343,6 +385,12 @@ class Catalogue:
             sidecar["PartialVolume"] = self._content["PartialVolume"]
             sidecar["Sources"] = sources + self._data
         return Product(name, partial(tables.write_rows, columns=columns, rows=cells), sidecar)
+
+
+def _label_names(product: str, names: Iterable[tuple[int, str]]) -> Product:
+    rows = [{"index": str(index), "name": name} for index, name in names]
+    save = partial(tables.write_rows, columns=["index", "name"], rows=rows)
+    return Product(product, save, {})  # shares the image's sidecar
 
 
 def _save_on_t1w(image: Volume, t1w: Volume, t1w_to_sodium: np.ndarray, path: Path) -> None:

@@ -42,6 +42,7 @@ def _describe(plan: ScanPlan, options: Options) -> Iterator[tuple[str, str]]:
         if trajectory:
             yield "trajectory", short(Path(str(trajectory)))
     yield "T1w", f"{short(scan.t1w) if scan.t1w else 'none'}. {scan.t1w_choice}"
+    yield from plan.masks.describe()
     yield from (("B0 map", short(path)) for path in plan.fields.b0_paths)
     yield from (("B1 map", short(path)) for path in plan.fields.b1_paths)
     if summary:

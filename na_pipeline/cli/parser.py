@@ -23,6 +23,12 @@ def path(text: str) -> Path:
     return Path(text).expanduser().resolve()
 
 
+def pattern(text: str) -> Path:
+    """Return an absolute path whose links stay, as a table is looked for beside the link."""
+    path(text)
+    return Path(text.strip()).expanduser().absolute()
+
+
 def count(text: str) -> int:
     """Return a whole number above zero."""
     if not text.isdecimal() or int(text) < 1:
@@ -62,6 +68,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_selection(parser.add_argument_group("selection").add_argument)
     _add_execution(parser.add_argument_group("execution").add_argument)
     _add_anatomy(parser.add_argument_group("anatomy").add_argument)
+    _add_patients(parser.add_argument_group("patients and regions of your own").add_argument)
     add_settings(parser)
     _add_fields(parser.add_argument_group("B1 and T1 corrections"), CorrectionSettings)
     _add_calibration(parser.add_argument_group("calibration").add_argument)
@@ -193,6 +200,30 @@ def _add_anatomy(add: Any) -> None:
         action="extend",
         metavar="DIR",
         help="fMRIPrep or sMRIPrep outputs whose labels to reuse",
+    )
+
+
+def _add_patients(add: Any) -> None:
+    add(
+        "--lesions",
+        type=pattern,
+        metavar="PATTERN",
+        help="lesion masks, such as 'masks/sub-{subject}_lesions.nii.gz'; the path may also hold "
+        "{session} or {scan}. Lesions get rows of their own and are left out of their tissue, and "
+        "a .tsv of the same name with index and name names their classes",
+    )
+    add(
+        "--regions",
+        type=pattern,
+        metavar="PATTERN",
+        help="masks of further regions, given as for --lesions; they only add rows to the tables",
+    )
+    add(
+        "--guide",
+        nargs="+",
+        choices=("auto", "T1w", "FLAIR", "T2w", "lesions"),
+        default=("auto",),
+        help="whose edges guide AGR and AGRdm; auto takes all that a scan has (default: auto)",
     )
 
 

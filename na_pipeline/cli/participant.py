@@ -70,6 +70,8 @@ def _announce(plans: list[ScanPlan], execution: Execution) -> None:
         name = plan.scan.name
         if plan.parcellation:
             _log.info("%s: parcellation: %s", name, plan.parcellation.description)
+        for label, text in plan.masks.describe():
+            _log.info("%s: %s: %s", name, label, text)
         for warning in plan.all_warnings:
             _log.warning("%s: %s", name, warning)
         for problem in plan.problems:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from na_pipeline import recon
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
+from na_pipeline.bids.masks import check_pattern
 from na_pipeline.cli.parser import from_flags
 from na_pipeline.errors import UsageError
 from na_pipeline.quantify.correction_settings import CorrectionSettings
@@ -39,8 +40,13 @@ def select(args: argparse.Namespace) -> tuple[Options, list[ScanPlan], Execution
         fs_license_file=args.fs_license_file,
         derivatives=tuple(args.derivatives or ()),
         threads=threads,
+        lesions=args.lesions,
+        regions=args.regions,
+        guide=tuple(args.guide),
     )
     _check_folders(options)
+    if "lesions" in options.guide and not options.lesions:
+        raise UsageError("--guide lesions needs masks. Give them with --lesions.")
     if options.settings.device == "cuda" and execution.profile.is_local:  # not on a login node
         # In another process, as steps may be forked from this one, which CUDA does not survive.
         with ProcessPoolExecutor(1) as pool:
@@ -59,6 +65,9 @@ def select(args: argparse.Namespace) -> tuple[Options, list[ScanPlan], Execution
             "file; k-space is named like sub-01/anat/sub-01_acq-23Na_echo-1_kspace.mrd and an "
             "image like sub-01_acq-23Na_PDw.nii.gz, which 'na-tools import' does for you."
         )
+    for flag, pattern in (("--lesions", options.lesions), ("--regions", options.regions)):
+        if pattern:
+            check_pattern(flag, pattern, options.bids_dir, scans)
     return options, plan_scans(scans, options), execution
 
 

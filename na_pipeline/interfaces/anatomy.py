@@ -14,6 +14,7 @@ from na_pipeline.interfaces.inputs import (
     read_t1w,
     read_transform,
 )
+from na_pipeline.interfaces.masks import read_placed_mask
 from na_pipeline.interfaces.recon import PROBLEM, run_step
 from na_pipeline.interfaces.storage import Writer, read
 
@@ -128,6 +129,8 @@ class MapRegions(Step):
         transform = needed("the ITK transform that resamples the T1w to the sodium grid")
         prior = needed("the T1w on the sodium grid, which shows whether the eyes were defaced")
         cr = needed("from Register; it shows the eyes where the T1w does not")
+        lesions = optional("from PlaceMask, or a mask in the world of the T1w")
+        drawn = optional("likewise, regions that only add rows")
 
     class Outputs(TraitedSpec):
         regions = output(
@@ -150,7 +153,13 @@ class MapRegions(Step):
             remedy = "Give labels of your own to Parcellate, which checks them."
             raise InputError(inputs.parcellation, "does not come from Parcellate", remedy)
         sodium = read_reconstruction(inputs.cr, "CR").magnitude
-        regions = regions_on_grid(parcellation, alignment, sodium)
+        regions = regions_on_grid(
+            parcellation,
+            alignment,
+            sodium,
+            lesions=read_placed_mask(inputs.lesions, "lesion"),
+            drawn=read_placed_mask(inputs.drawn, "region"),
+        )
         return {"regions": regions, "dseg": regions.dseg}
 
 

@@ -37,6 +37,9 @@ class WriteScan(Step):
         parcellation = optional("from Parcellate")
         alignment = optional("from Register")
         grid = optional("from PlaceGrid")
+        lesions = optional("from PlaceMask")
+        drawn = optional("from PlaceMask")
+        guide = optional("from BuildGuide")
         regions = optional("from MapRegions")
         partial_volume = optional("from CorrectPartialVolume")
         tables = optional("from Quantify")
@@ -64,6 +67,9 @@ class WriteScan(Step):
             alignment=read(inputs.alignment),
             parcellation=read(inputs.parcellation),
             regions=read(inputs.regions),
+            lesions=read(inputs.lesions),
+            drawn=read(inputs.drawn),
+            guide=read(inputs.guide),
             stats=stats,
             ratios=ratios,
             partial_volume=corrected,

@@ -42,6 +42,7 @@ class Corrected:
     ratios: dict[str, Estimate] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[Finding, ...] = ()
+    pieces: tuple[Estimate | None, ...] = ()  # in the order of the regions' lesion_pieces
 
 
 def correct_partial_volume(

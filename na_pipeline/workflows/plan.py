@@ -19,6 +19,7 @@ from na_pipeline.report.wording import sentences
 from na_pipeline.settings import ReconSettings
 from na_pipeline.steps import choose_methods
 from na_pipeline.workflows.fields import FieldPlan, plan_fields
+from na_pipeline.workflows.masks import MaskPlan, plan_masks
 
 # Stands in, for estimates only, where the headers do not give the acquired matrix.
 USUAL_MATRIX = 64
@@ -42,6 +43,9 @@ class Options:
     derivatives: tuple[Path, ...] = ()
     threads: int = 1
     decay: DecaySettings = field(default_factory=DecaySettings)
+    lesions: Path | None = None
+    regions: Path | None = None
+    guide: tuple[str, ...] = ("auto",)
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class ScanPlan:
     reference: Reference | None = None
     findings: tuple[Finding | str, ...] = ()
     fields: FieldPlan = field(default_factory=FieldPlan)
+    masks: MaskPlan = field(default_factory=MaskPlan)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -91,6 +96,7 @@ def plan_scans(scans: Iterable[Scan], options: Options) -> list[ScanPlan]:
             if not plan.problems:
                 plan = _with_raw_data(plan, options.settings)
                 plan = _with_anatomy(plan, options)
+                plan = _with_masks(plan, options)
                 plan = _with_fields(plan, options, sidecars)
         except InputError as error:
             plan = replace(plan, problems=(str(error),))
@@ -135,6 +141,12 @@ def _with_anatomy(plan: ScanPlan, options: Options) -> ScanPlan:
         subject=scan.subject, session=scan.session, scan=scan.name
     )
     return replace(plan, parcellation=labels, reference=reference)
+
+
+def _with_masks(plan: ScanPlan, options: Options) -> ScanPlan:
+    guide = options.guide if plan.methods != ("CR",) else ()
+    masks = plan_masks(plan.scan, lesions=options.lesions, regions=options.regions, guide=guide)
+    return replace(plan, masks=masks, findings=plan.findings + masks.warnings)
 
 
 def _with_fields(plan: ScanPlan, options: Options, sidecars: Sidecars) -> ScanPlan:

@@ -8,6 +8,7 @@ from na_pipeline import steps
 from na_pipeline.interfaces.anatomy import FindTubes, MapRegions, PlaceGrid, Register
 from na_pipeline.interfaces.base import Step
 from na_pipeline.interfaces.corrections import Correct
+from na_pipeline.interfaces.masks import PlaceMask
 from na_pipeline.interfaces.outputs import WriteScan
 from na_pipeline.interfaces.quantify import Calibrate, CorrectPartialVolume, Quantify
 from na_pipeline.interfaces.recon import (
@@ -20,6 +21,7 @@ from na_pipeline.interfaces.recon import (
 )
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.builder import StepWorkflow
+from na_pipeline.workflows.masks import guide_step, mask_steps
 from na_pipeline.workflows.node import Place, StepNode
 from na_pipeline.workflows.plan import Options, ScanPlan
 from na_pipeline.workflows.resources import Needs
@@ -45,6 +47,7 @@ def init_scan_wf(
 
         - NIfTI: the complex ``cr``, ``agr`` and ``agrdm``; ``tsc``, the fullest method calibrated;
           ``prior``, ``ratio``, ``decay_ratio``, ``t2star`` (ms), ``dseg``, ``tubes`` and ``gain``.
+          With masks or further guides also ``lesions``, ``drawn`` and ``guide``.
         - ITK: ``transform``. TSV: ``stats``, ``ratios`` and ``summary``.
         - HDF5: ``problem`` and ``regions``.
         - For `interfaces.base.load`, which also reads the complex images and HDF5: ``alignment``
@@ -62,8 +65,20 @@ def init_scan_wf(
     def add(name: str, interface: Step, asks: Needs, without: Iterable[str] = ()) -> None:
         """Add a step, and feed each input from the latest step with an output of that name."""
         taken = set(interface.inputs.get()) - set(without)
-        node = workflow.add_step(name, interface, asks, **{n: made[n] for n in made if n in taken})
-        made.update(dict.fromkeys(node.outputs.get(), node))
+        fed = {n: made[n] for n in made if n in taken}
+        if isinstance(interface, Guided | Joint) and "guide" in made:
+            fed["prior"] = made["guide"]
+        node = workflow.add_step(name, interface, asks, **fed)
+        is_mask = isinstance(interface, PlaceMask)  # of which a scan may have two
+        made.update(dict.fromkeys([name] if is_mask else node.outputs.get(), node))
+
+    def add_masks_and_guide() -> None:
+        for name, step in mask_steps(plan.scan, plan.masks).items():
+            add(name, step, short)
+        if guide := guide_step(plan.masks):
+            add(
+                "guide", guide, short, without=() if "lesions" in plan.masks.guides else ["lesions"]
+            )
 
     register = Register(directions=directions, force=options.force_registration)
     to_images = {
@@ -79,6 +94,8 @@ def init_scan_wf(
     tubes = plan.reference.kind == "tubes"
     for name in steps.in_order(plan.methods, has_t1w=bool(anatomy), tubes=tubes):
         add(name, *to_images[name])
+        if name == "register":
+            add_masks_and_guide()
     if anatomy:
         add("regions", MapRegions(), short)
     if correct := _correct(plan, options):
