@@ -60,7 +60,8 @@ def register_contrast(path: Path, t1w: Volume) -> Contrast:
         If it does not match the T1w.
     """
     loaded = load_t1w(path)
-    return replace(match_contrast(loaded.volume, t1w), warnings=loaded.warnings)
+    warnings = tuple(w for w in loaded.warnings if w.code != "t1w-coarse")  # thick slices are usual
+    return replace(match_contrast(loaded.volume, t1w), warnings=warnings)
 
 
 def match_contrast(image: Volume, t1w: Volume) -> Contrast:
