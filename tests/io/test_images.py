@@ -167,4 +167,4 @@ def test_the_frequency_tells_sodium_from_its_neighbours(fields):
         return list(nucleus_clues(Path("a.nii"), keys))
 
     assert (named(11.262), named(42.577)) == (["23Na"], ["1H"])
-    assert named(10.708) == named(11.777) == named(17.235) == ["another nucleus"]
+    assert [named(10.708), named(11.777), named(17.235)] == [["13C"], ["129Xe"], ["31P"]]

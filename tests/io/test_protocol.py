@@ -33,9 +33,12 @@ def test_field_strength_from_header_or_sidecar(tmp_path, mhz, stated, tesla):
         assert scan.warnings == ()
 
 
-@pytest.mark.parametrize(("mhz", "name"), [(49.9, "31P"), (34.09, "129Xe"), (80, "another")])
-def test_frequency_of_another_nucleus(tmp_path, mhz, name):
-    file = mrd_at(tmp_path, mhz, 2.894)
+@pytest.mark.parametrize(
+    ("mhz", "tesla", "name"),
+    [(49.9, 2.894, "31P"), (34.09, 2.894, "129Xe"), (80, 2.894, "another"), (120.3, None, "31P")],
+)
+def test_frequency_of_another_nucleus(tmp_path, mhz, tesla, name):
+    file = mrd_at(tmp_path, mhz, tesla)
     assert f"scan of {name}" in refusal([file])
     assert name in inspect_files([with_keys(file, ResonantNucleus="23Na")]).warnings[0]
 

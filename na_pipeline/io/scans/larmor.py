@@ -2,16 +2,16 @@
 
 SODIUM, PROTON, UNKNOWN = "23Na", "1H", "another nucleus"
 FIELD_STRENGTH_T = (0.04, 25.0)
-# Sodium comes first, since on some scanners 129Xe lies within 1% of it.
+# The commoner come first: on some scanners 129Xe lies within 1% of sodium, and 7Li of 31P.
 MHZ_PER_TESLA = {
     SODIUM: 11.262,
     PROTON: 42.577,
+    "31P": 17.235,
     "2H": 6.536,
     "7Li": 16.547,
     "13C": 10.708,
     "17O": 5.774,
     "19F": 40.078,
-    "31P": 17.235,
     "35Cl": 4.176,
     "39K": 1.989,
     "129Xe": 11.777,
@@ -20,13 +20,14 @@ MHZ_PER_TESLA = {
 _RATIO = (0.959, 1.008)
 _PROTON_RATIO = (0.951, 1.022)
 _USUAL_TESLA = (1.5, 3.0, 7.0)
+_RARE_TESLA = (0.55, 4.0, 4.7, 9.4, 10.5, 11.7)
 
 
 def nucleus_at(mhz: float, tesla: float | None) -> str | None:
-    """Name the nucleus of a frequency. Without the field, only sodium and protons can be told."""
+    """Name the nucleus of a frequency. Without the field, those of known scanners are tried."""
     for name, rate in MHZ_PER_TESLA.items():
         low, high = _PROTON_RATIO if name == PROTON else _RATIO
-        fields = (tesla,) if tesla else _USUAL_TESLA if name in (SODIUM, PROTON) else ()
+        fields = (tesla,) if tesla else _USUAL_TESLA + _RARE_TESLA * (name in (SODIUM, PROTON))
         if any(low <= mhz / (rate * field) <= high for field in fields):
             return name
     return UNKNOWN if tesla else None
