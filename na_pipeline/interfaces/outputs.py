@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import TraitedSpec, traits
+from nipype.interfaces.base import DynamicTraitedSpec, TraitedSpec, traits
 
 from na_pipeline.errors import InputError
 from na_pipeline.interfaces.anatomy import REJECTED_ALIGNMENT, LoadT1w
@@ -111,7 +111,7 @@ class ScanSteps:
 class ReportSubject(Step):
     """Record which of a subject's scans failed and why, then write the subject's report."""
 
-    class Inputs(StepInputs):
+    class Inputs(StepInputs, DynamicTraitedSpec):
         output_dir = traits.Instance(Path, mandatory=True, desc="the derivatives dataset")
         subject = traits.Str(mandatory=True, desc="the label, without sub-")
         scans = traits.List(traits.Instance(ScanSteps), mandatory=True, desc="how each has fared")

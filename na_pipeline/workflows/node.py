@@ -226,17 +226,13 @@ class _LogFile(logging.FileHandler):
 
 class FinalNode(StepNode):
     """A node that waits for the nodes connected to it, takes nothing from them, and then runs
-    whether they succeeded or not."""
+    whether they succeeded or not. Its interface needs dynamic inputs to be connected to."""
 
     runs_after_failure = True
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         self.input_source.clear()  # Nipype asks this before it looks for any connected input
         return super().is_cached()
-
-    def _check_inputs(self, parameter: str) -> bool:
-        # Private to Nipype, which has no public way to order two nodes without an input.
-        return True
 
 
 def steps_of(workflow: Workflow) -> list[StepNode]:

@@ -12,8 +12,11 @@ from hypothesis import strategies as st
 
 from na_pipeline.cli.console import set_up_logging
 from na_pipeline.errors import UsageError
+from na_pipeline.workflows.builder import StepWorkflow
 from na_pipeline.workflows.execution.profile import Profile
 from na_pipeline.workflows.execution.running import Execution, run_workflow
+from na_pipeline.workflows.execution.slurm import SlurmPlugin
+from na_pipeline.workflows.node import FinalNode, StepNode
 from na_pipeline.workflows.processes import child_process
 from na_pipeline.workflows.resources import Needs
 from tests.workflows.toy import chains, events, is_alive, started, step, total, wait_for
@@ -196,6 +199,13 @@ def test_spawned_steps_log_and_fail_as_forked_ones_do(tmp_path, start_method, co
     assert first.startswith("a: a1 done in ")
     assert second.startswith("error: b: The step 'b1' was killed by signal 9")
     assert "a1 done in" in (tmp_path / "logs" / "a.log").read_text()
+
+
+@pytest.mark.parametrize("ours", [StepNode, FinalNode, StepWorkflow, SlurmPlugin])
+def test_no_private_method_of_nipype_is_overridden(ours):
+    nipypes = next(base for base in ours.__mro__ if base.__module__.startswith("nipype."))
+    private = [name for name in vars(ours) if name.startswith("_") and not name.endswith("__")]
+    assert [name for name in private if hasattr(nipypes, name)] == []
 
 
 def test_nipypes_own_multiproc_survives_a_failed_step(tmp_path):

@@ -24,6 +24,12 @@ def test_shipped_profiles(request, monkeypatch, name, expected):
     assert profile.node_args(Needs(4, 2.5, 1500)) == expected
 
 
+def test_a_plugin_file_written_for_fmriprep_is_taken(tmp_path):
+    text = "plugin: MultiProc\nplugin_args: {n_procs: 4, maxtasksperchild: 1}"
+    (tmp_path / "plugin.yml").write_text(text)
+    assert read_profile(tmp_path / "plugin.yml").plugin_args["n_procs"] == 4
+
+
 def test_factors_and_gpu():
     profile = Profile("SLURM", {"memory_factor": 2, "time_factor": 1.5})
     request = profile.node_args(Needs(1, 1, 5, gpu=True))["sbatch_args"]
@@ -35,7 +41,13 @@ def test_factors_and_gpu():
     [
         ("plugin: [", "is not YAML"),
         ("", "must hold the keys"),
-        ("plugin: SLURM\nsbatch_args: -p short", "must hold the keys"),
+        ("plugin: SLURM\nsbatch_args: -p short", "must hold the keys.*not sbatch_args"),
+        ("plugin: SLURM\nplugin_args: {sbatch-args: -A x}", "sbatch-args.*mean sbatch_args"),
+        ("plugin: SLURM\nplugin_args: {account: x}", "account.*No plugin reads"),
+        ("plugin: SLURM\nplugin_args: {qsub_args: -A x}", "reads sbatch_args instead"),
+        ("plugin: SLURM\nplugin_args: {max_jobs: 0.5}", "whole number"),
+        ("plugin: SLURM\nplugin_args: {sbatch_args: -A x, sbatch_args: -p y}", "given twice"),
+        ("plugin: SLURMGraph\nplugin_args: {wait: 'false'}", "wait.*without quotes"),
         ("plugin: Condor", "Choose from Linear"),
         ("plugin: MultiProc\nplugin_args: {n_procs: many}", "number above zero"),
         ("plugin: SLURM\nplugin_args: {sbatch_args: [-p, short]}", "one string"),

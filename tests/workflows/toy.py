@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from nipype import Workflow
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import DynamicTraitedSpec, File, SimpleInterface, TraitedSpec, traits
 
 from na_pipeline.errors import InputError
 from na_pipeline.io.files import write_text
@@ -70,7 +70,13 @@ class Add(SimpleInterface):
             file.write(json.dumps(entry) + "\n")
 
 
+class _LastInputs(_Inputs, DynamicTraitedSpec):
+    pass
+
+
 class Last(Add):
+    input_spec = _LastInputs
+
     def still_holds(self, folder):
         return any(event["name"] == self.inputs.name for event in events(self.inputs.root))
 

@@ -1,5 +1,6 @@
 """A plugin file: which of Nipype's plugins runs the steps, and how jobs ask for resources."""
 
+import difflib
 import math
 import shlex
 import shutil
@@ -24,6 +25,13 @@ CLUSTER_PLUGINS = {
 }
 _NUMBERS = ("n_procs", "memory_gb", "max_jobs", "memory_factor", "time_factor", "poll_seconds")
 _TEXTS = ("sbatch_args", "qsub_args", "resource_args", "gpu_args", "template")
+_SWITCHES = ("wait", "raise_insufficient", "overwrite", "dont_resubmit_completed_jobs")
+# Options of Nipype's own plugins, present and past, as the plugin files of other BIDS Apps have.
+_LEFT_TO_NIPYPE = (
+    *("scheduler", "mp_context", "n_gpu_procs", "maxtasksperchild", "non_daemon", "jobid_re"),
+    *("retry_timeout", "max_tries", "max_jobname_len"),
+    *("qstatProgramPath", "qstatCachedProgramPath"),
+)
 
 
 @dataclass(frozen=True)
@@ -64,11 +72,13 @@ def read_profile(path: Path) -> Profile:
     """Read a plugin file in YAML or JSON."""
     remedy = "Start from one of the profiles in the project's workflows folder."
     try:
-        content = yaml.safe_load(read_text(path))
+        content = yaml.load(read_text(path), _Loader)
     except yaml.YAMLError as error:
         raise InputError(path, f"is not YAML ({' '.join(str(error).split())})", remedy) from error
-    if not isinstance(content, dict) or not set(content) <= {"plugin", "plugin_args"}:
-        raise InputError(path, "must hold the keys plugin and plugin_args, and no other", remedy)
+    if not isinstance(content, dict):
+        raise InputError(path, "must hold the keys plugin and plugin_args", remedy)
+    for key in content.keys() - {"plugin", "plugin_args"}:
+        raise InputError(path, f"must hold the keys plugin and plugin_args, not {key}", remedy)
     known = (*LOCAL_PLUGINS, *CLUSTER_PLUGINS)
     plugin = next((p for p in known if p.lower() == str(content.get("plugin")).lower()), None)
     if plugin is None:
@@ -79,15 +89,8 @@ def read_profile(path: Path) -> Profile:
         raise InputError(path, "has plugin_args that are not key: value pairs", remedy)
     arguments = {key: value for key, value in given.items() if value is not None}
     for key, value in arguments.items():
-        if key in _NUMBERS and not (type(value) in (int, float) and 0 < value < math.inf):
-            raise InputError(path, f"has {key}: {value!r}", "Give a number above zero.")
-        if key in _TEXTS and not isinstance(value, str):
-            raise InputError(path, f"has {key}: {value!r}", "Give one string.")
-        if key in _TEXTS and key != "template":
-            try:
-                shlex.split(value)
-            except ValueError as error:
-                raise InputError(path, f"has {key}: {value!r}", f"{error}.") from error
+        if remedy := _objection(plugin, str(key), value):
+            raise InputError(path, f"has {key}: {value!r}", remedy)
     profile = Profile(plugin, arguments)
     if not profile.is_local:
         try:
@@ -103,3 +106,39 @@ def read_profile(path: Path) -> Profile:
                 path, f"asks for {plugin}, but {program} is not on PATH", "Run on a login node."
             )
     return profile
+
+
+def _objection(plugin: str, key: str, value: Any) -> str:
+    """Return how to mend an entry of ``plugin_args`` that would not do what it says."""
+    if key not in (known := (*_NUMBERS, *_TEXTS, *_SWITCHES, *_LEFT_TO_NIPYPE)):
+        close = difflib.get_close_matches(key.lower(), known, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"Use {', '.join(_NUMBERS + _TEXTS)}."
+        return f"No plugin reads this key. {hint}"
+    if key in _NUMBERS and not (type(value) in (int, float) and 0 < value < math.inf):
+        return "Give a number above zero."
+    if key in ("max_jobs", "n_procs") and value != int(value):
+        return "Give a whole number."
+    if key in _SWITCHES and value not in (True, False):
+        return "Write true or false, without quotes."
+    if key in _TEXTS and not isinstance(value, str):
+        return "Give one string."
+    if key in ("sbatch_args", "qsub_args") and value and plugin in CLUSTER_PLUGINS:
+        own = f"{CLUSTER_PLUGINS[plugin][0]}_args"
+        if key != own:
+            return f"{plugin} reads {own} instead."
+    if key in _TEXTS and key != "template":
+        try:
+            shlex.split(value)
+        except ValueError as error:
+            return f"{error}."
+    return ""
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a key that is given twice, where PyYAML would keep the last."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise yaml.YAMLError(f"the key {repeated[0]} is given twice")
+        return super().construct_mapping(node, deep)

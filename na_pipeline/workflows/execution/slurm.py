@@ -37,6 +37,9 @@ class SlurmPlugin(PluginBase):
         self._stepwise, self._waits = profile.plugin == "SLURM", profile.waits
         self._jobs: dict[StepNode, str] = {}  # those that wait or run
         self._failed: set[StepNode] = set()
+        # Names the cluster that took the first job, if sbatch named one. All jobs go there, as
+        # their numbers and dependencies mean nothing on another.
+        self._on_cluster: list[str] = []
 
     def run(self, graph: Any, config: dict[str, Any], updatehash: bool = False) -> None:
         settings = config["execution"]
@@ -50,7 +53,7 @@ class SlurmPlugin(PluginBase):
                     raise StepFailedError("stopped at the first failure")
         except BaseException:
             if self._jobs:
-                subprocess.run(["scancel", "--quiet", *self._jobs.values()])
+                self._ask("scancel", "--quiet", *self._jobs.values())
             raise
 
     def _submit_due(self, graph: Any, steps: list[StepNode]) -> list[StepNode]:
@@ -81,6 +84,7 @@ class SlurmPlugin(PluginBase):
             f"--chdir={step.place.folder}",
             *shlex.split(step.plugin_args["sbatch_args"]),
             *shlex.split(self.plugin_args.get("sbatch_args", "")),
+            *self._on_cluster,
         ]
         if awaited:
             kind = "afterany" if step.runs_after_failure else "afterok"
@@ -99,12 +103,18 @@ class SlurmPlugin(PluginBase):
                 f"({' '.join(done.stderr.split())}). Check the plugin file and --omp-nthreads."
             )
         else:
-            self._jobs[step] = job = done.stdout.split()[-1].split(";")[0]
+            job, _, cluster = done.stdout.split()[-1].partition(";")
+            self._jobs[step], self._on_cluster = job, [f"--clusters={cluster}"] if cluster else []
             _log.info("%s: %s is Slurm job %s", step.place.label, step.name, job)
 
+    def _ask(self, program: str, *arguments: str) -> subprocess.CompletedProcess[str]:
+        """Run squeue or scancel without the user's standing filters, which may hide our jobs."""
+        env = {k: v for k, v in os.environ.items() if not k.startswith(f"{program.upper()}_")}
+        command = [program, *self._on_cluster, *arguments]
+        return subprocess.run(command, env=env, capture_output=True, text=True)
+
     def _collect(self, patience_s: float) -> None:
-        command = ["squeue", "--noheader", "--all", "--format=%A", f"--user={os.getuid()}"]
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = self._ask("squeue", "--noheader", "--all", "--format=%A", f"--user={os.getuid()}")
         if done.returncode:
             _log.warning("squeue failed and will be asked again: %s", done.stderr.strip())
             return
