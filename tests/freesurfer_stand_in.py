@@ -109,6 +109,8 @@ def _main(name, home, labels, *arguments):
         print(json.dumps([name, *arguments]), file=log)
     _require(os.environ.get("FREESURFER_HOME"), "FREESURFER_HOME is not set")
     folder = Path(os.environ["FREESURFER_HOME"])
+    _require(os.environ.get("FREESURFER") == str(folder), "FREESURFER: Undefined variable.")
+    _require(str(folder / "mni/bin") in os.get_exec_path(), "nu_correct: Command not found.")
     given = os.environ.get("FS_LICENSE")
     licenses = [Path(given)] if given else [folder / "license.txt", folder / ".license"]
     _require(any(path.is_file() for path in licenses), "FreeSurfer license file not found")

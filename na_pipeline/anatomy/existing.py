@@ -40,13 +40,37 @@ def subject_and_session(t1w: Path) -> tuple[str, str | None]:
 
 
 def subject_folder(t1w: Path, roots: Sequence[Path]) -> Path | None:
-    """Return the FreeSurfer folder of a T1w's session, or else of its subject."""
+    """Return the FreeSurfer folder of a T1w's session, or else of its subject.
+
+    A session's longitudinal run comes before its cross-sectional one. The template that such
+    runs start from is an average of the sessions, and so the folder of none of them.
+    """
     subject, session = subject_and_session(t1w)
     names = [f"{subject}_{session}"] if session else []
     names += [subject, subject.removeprefix("sub-")]
-    folders = (root / name for root in roots for name in names)
-    # A BIDS derivative's sub-X holds anat/ or ses-Y/, and is no FreeSurfer subject.
-    return next((f for f in folders if f.is_dir() and not _is_bids(f)), None)
+    for root in roots:
+        if session and (run := _longitudinal_run(root, names[0])):
+            return run
+        for folder in (root / name for name in names):
+            # A BIDS derivative's sub-X holds anat/ or ses-Y/, and is no FreeSurfer subject.
+            if folder.is_dir() and not _is_bids(folder) and not (session and _is_template(folder)):
+                return folder
+    return None
+
+
+def _longitudinal_run(root: Path, time_point: str) -> Path | None:
+    runs = sorted(path for path in root.glob(f"{time_point}.long.*") if path.is_dir())
+    if len(runs) > 1:
+        cause = f"has several longitudinal runs of one session ({', '.join(r.name for r in runs)})"
+        raise InputError(root, cause, "Move away all but the one to use.")
+    if runs and not finished_labels(runs[0]):
+        remedy = "Finish it with recon-all -long, or move it away."
+        raise InputError(runs[0], "is a half-finished longitudinal run", remedy)
+    return runs[0] if runs else None
+
+
+def _is_template(folder: Path) -> bool:
+    return any(folder.glob("base-tps*"))
 
 
 def _is_bids(folder: Path) -> bool:
@@ -54,9 +78,13 @@ def _is_bids(folder: Path) -> bool:
 
 
 def other_sessions_labels(t1w: Path, roots: Sequence[Path]) -> Iterator[Path]:
-    """Yield the labels of this subject's finished FreeSurfer folders, whatever their session."""
+    """Yield the labels of this subject's finished FreeSurfer folders: a longitudinal template,
+    then other sessions."""
+    subject = subject_and_session(t1w)[0]
     for root in roots:
-        for folder in sorted(root.glob(f"{subject_and_session(t1w)[0]}_ses-*")):
+        named = (root / subject, root / subject.removeprefix("sub-"), *root.glob(f"{subject}_*"))
+        sessions = root.glob(f"{subject}_ses-*")
+        for folder in (*filter(_is_template, sorted(named)), *sorted(sessions)):
             with suppress(InputError):  # another session's lock is not this one's problem
                 if ".long." not in folder.name and (labels := finished_labels(folder)):
                     yield labels

@@ -15,6 +15,17 @@ from na_pipeline.io.images import load_volume
 CONFORMED_FOV_MM = 256
 # In order of preference: recon-all, then FastSurfer with and without surfaces.
 LABEL_FILES = ("aparc+aseg.mgz", "aparc.DKTatlas+aseg.mapped.mgz", "aparc.DKTatlas+aseg.deep.mgz")
+# What SetUpFreeSurfer.sh would set, for users who have not sourced it.
+_FOLDERS = {
+    "SUBJECTS_DIR": "subjects",
+    "LOCAL_DIR": "local",
+    "FSFAST_HOME": "fsfast",
+    "MNI_DIR": "mni",
+    "MINC_BIN_DIR": "mni/bin",
+    "MINC_LIB_DIR": "mni/lib",
+    "MNI_DATAPATH": "mni/data",
+    "MNI_PERL5LIB": "mni/share/perl5",
+}
 
 
 def find_program(name: str) -> Path | None:
@@ -42,10 +53,14 @@ def environment(program: str, license_file: Path | None) -> dict[str, str]:
             f"No FreeSurfer license can be read at {' or '.join(map(str, candidates))}. "
             "Name yours with --fs-license-file, or use --parcellation builtin."
         )
-    return os.environ | {
+    env = {name: str(home / folder) for name, folder in _FOLDERS.items()} | dict(os.environ)
+    programs = [str(path.parent), env["MINC_BIN_DIR"], env.get("PATH", os.defpath)]
+    return env | {
         "FREESURFER_HOME": str(home),
+        "FREESURFER": str(home),
         "FS_LICENSE": str(usable[0].absolute()),
-        "PATH": os.pathsep.join([str(path.parent), os.environ.get("PATH", os.defpath)]),
+        "PATH": os.pathsep.join(programs),
+        "PERL5LIB": os.pathsep.join(filter(None, [env["MNI_PERL5LIB"], env.get("PERL5LIB")])),
     }
 
 

@@ -1,9 +1,17 @@
 """Which T1w goes with a sodium scan."""
 
 from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
 
 from na_pipeline.bids.inheritance import BidsFile, same_value
 from na_pipeline.bids.naming import natural_key
+
+_SLAB_MM = 110  # no brain fits into less, along any axis
+_WHOLE_BRAIN_MM = 140  # one does, from its top to the brainstem or from side to side
+_THICK_MM = 2.0
 
 
 def choose_t1w(
@@ -11,14 +19,23 @@ def choose_t1w(
 ) -> tuple[Path | None, str, bool]:
     """Choose among a subject's T1w images, of which the filter has removed ``n_filtered``.
 
-    The scan's own session comes first, then images outside any session, then the nearest session
-    by the order of the labels, the earlier of two. Among those, the name with the fewest entities
-    wins, and then the last run, since a T1w is repeated when the one before was poor.
+    A slab is taken only if there is nothing else. The scan's own session comes first, then images
+    outside any session, then the nearest session by the order of the labels, the earlier of two.
+    Among those, the fittest for labelling wins, then the name with the fewest entities, and then
+    the last run, since a T1w is repeated when the one before was poor.
     Returns the image, a sentence that says why, and whether the user should be warned with it.
     """
     if not images:
         cause = "passes the filter file" if n_filtered else "was found for this subject"
         return None, f"No T1w image {cause}.", True
+
+    sizes = {image.path: _sizes_mm(image.path) for image in images}
+    slabs = [image for image in images if sizes[image.path][0] < _SLAB_MM]
+    images = [image for image in images if image not in slabs] or slabs
+
+    def flaws(image: BidsFile) -> tuple[bool, bool, bool]:
+        extent, voxel = sizes[image.path]
+        return voxel > _THICK_MM, extent < _WHOLE_BRAIN_MM, "ce" in image.entities
 
     session = entities.get("ses", "")
     sessions = {image.entities.get("ses", "") for image in images}
@@ -29,8 +46,8 @@ def choose_t1w(
     )
     near = [image for image in images if image.entities.get("ses", "") == nearest]
     near.sort(key=lambda image: natural_key(image.path.name))
-    plainest = min(near, key=lambda image: len(_kind(image)))
-    runs = [image for image in near if _kind(image) == _kind(plainest)]
+    plainest = min(near, key=lambda image: (flaws(image), len(_kind(image))))
+    runs = [i for i in near if (flaws(i), _kind(i)) == (flaws(plainest), _kind(plainest))]
     last_run = runs[-1].entities.get("run")
     chosen = next(i for i in runs if same_value("run", i.entities.get("run"), last_run))
 
@@ -38,15 +55,32 @@ def choose_t1w(
         where = "of this session" if session else "of this subject"
     else:
         where = f"of session {nearest}" if nearest else "outside the sessions"
-    reason = f"{chosen.path.name} is the only T1w {where}."
+    kind = "whole-head T1w" if slabs and chosen not in slabs else "T1w"
+    reason = f"{chosen.path.name} is the only {kind} {where}."
     if len(near) > 1:
         reason = (
-            f"{chosen.path.name} was chosen from the {len(near)} T1w images {where}, by the "
-            "plainest name and then the last run. Use --bids-filter-file to choose another."
+            f"{chosen.path.name} was chosen from the {len(near)} {kind} images {where}, by "
+            "resolution and coverage, then the plainest name without contrast agent, and then the "
+            "last run. Use --bids-filter-file to choose another."
         )
     if nearest != session:
-        reason = f"This scan's session has no T1w, so one from elsewhere is used. {reason}"
-    return chosen.path, reason, nearest != session or len(near) > 1
+        reason = f"This scan's session has no {kind}, so one from elsewhere is used. {reason}"
+    if chosen in slabs:
+        reason += (
+            f" It is a slab of {sizes[chosen.path][0]:.0f} mm, but registration and labels need "
+            "the whole brain. Add such a T1w, or let --bids-filter-file pass one."
+        )
+    return chosen.path, reason, nearest != session or len(near) > 1 or chosen in slabs
+
+
+def _sizes_mm(path: Path) -> tuple[float, float]:
+    """Return the shortest side of an image's field of view, and the longest of its voxels."""
+    try:
+        image: Any = nib.load(path)
+        voxel = nib.affines.voxel_sizes(image.affine)
+        return float(np.min(voxel * (*image.shape, 1, 1)[:3])), float(voxel.max())
+    except Exception:  # it may be the right one, and its reader will say what is wrong with it
+        return np.inf, 0.0
 
 
 def _kind(image: BidsFile) -> dict[str, str]:
