@@ -1,7 +1,9 @@
 """The figures of one scan, drawn from its derivatives."""
 
+from collections.abc import Mapping
 from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgb
@@ -16,7 +18,8 @@ from na_pipeline.errors import UsageError
 from na_pipeline.io.files import atomic_path
 from na_pipeline.io.images import load_volume
 from na_pipeline.report.mosaic import PLANES, Cut, Scale, Tile, mosaic
-from na_pipeline.report.page import METHOD_COLOURS, plain_style
+from na_pipeline.report.page import METHOD_COLOURS, plain_style, units
+from na_pipeline.report.viewer import pack
 from na_pipeline.volume import Volume
 
 # Later entries cover earlier ones, as the lobes are part of the cortex.
@@ -39,7 +42,8 @@ _COARSE_REGIONS = {
 OUTLINE_COLOUR = "#ff3b5c"
 LABEL_OUTLINE_COLOUR = "#4dd9ff"
 _MAX_CUTS = 5
-_TOP_MMOL_L = 160.0  # fixed, so that reports can be compared; fluid is near 145
+# Fixed, so that reports can be compared. Tissue is at 30 to 70 mmol/L, and fluid near 145.
+_TISSUE_TOP_MMOL_L, _FLUID_TOP_MMOL_L = 100.0, 160.0
 _RESIDUAL_SMOOTHING_MM = 3.0
 _OFF_MIDLINE_MM = np.array([-12.0, 0.0, 8.0])  # from the brain's centre: crosses the ventricles
 
@@ -77,8 +81,18 @@ class ScanFigures:
 
     @cached_property
     def _sodium_scale(self) -> Scale:
+        """A scale that spends its colours on tissue."""
+        is_calibrated = self._record.units == "mmol/L"
+        top = _TISSUE_TOP_MMOL_L if is_calibrated else self._twice_tissue(self._best.data)
+        return Scale("inferno", 0, top, f"Sodium ({units(self._record.units)})", clips=True)
+
+    def _twice_tissue(self, data: np.ndarray) -> float:
+        return float(f"{2 * np.median(np.nan_to_num(data[self._brain])):.2g}") or 1.0
+
+    @cached_property
+    def _fluid_scale(self) -> Scale:
         if self._record.units == "mmol/L":
-            return Scale("gray", 0, _TOP_MMOL_L, "Sodium (mmol/L)")
+            return Scale("gray", 0, _FLUID_TOP_MMOL_L, "Sodium (mmol/L)")
         return Scale("gray", 0, _top(self._best), "Sodium (arbitrary units)")
 
     @cached_property
@@ -96,6 +110,29 @@ class ScanFigures:
         scales = [scale for _, scale in columns.values()]
         return mosaic(rows, titles=list(columns), scales=scales, sides_known=self._sides_known)
 
+    def overview(self) -> Figure | None:
+        """The fullest map in four axial slices, a coronal and a sagittal one."""
+        if not self._record.done:
+            return None
+        heights = [self._cuts(self._centre_mm + np.array([0, 0, z]))[0] for z in (-24, -6, 12, 30)]
+        cuts, scale = (
+            heights + self._cuts(self._centre_mm + _OFF_MIDLINE_MM)[1:],
+            self._sodium_scale,
+        )
+        tiles = [Tile(cut, scale.paint(cut.sample(self._best))) for cut in cuts]
+        return mosaic([tiles[:3], tiles[3:]], scales=[scale] * 3, sides_known=self._sides_known)
+
+    def voxels(self, names: Mapping[int, str]) -> dict[str, Any]:
+        """The content of the viewer, for labels of these names."""
+        t1w = labels = None
+        if self._has(naming.PRIOR):
+            t1w = self._load(naming.PRIOR).data / (self._t1w_scale.high or 1.0)
+        if self._has(naming.LABELS):
+            labels = self._load(naming.LABELS).data
+        bright = ndimage.uniform_filter(self._best.data, 5) > 0.2 * self._sodium_scale.high
+        head = self._brain | bright
+        return pack(self._best, self._sodium_scale, head, t1w=t1w, labels=labels, names=names)
+
     def maps(self, *, planes: tuple[str, ...] = PLANES, t2star: bool = True) -> Figure:
         """The T1w, each method on one colour scale, and T2*."""
         columns = {}
@@ -104,8 +141,9 @@ class ScanFigures:
         for method in self._record.methods:
             columns[method] = (self._load(naming.concentration(method)), self._sodium_scale)
         if t2star and self._has(naming.T2STAR):
-            seconds = self._load(naming.T2STAR)
-            columns["T2*"] = (self._in_head(1e3 * seconds.data), Scale("magma", 0, 50, "T2* (ms)"))
+            ms = 1e3 * self._load(naming.T2STAR).data
+            scale = Scale("viridis", 0, self._twice_tissue(ms), "T2* (ms)", clips=True)
+            columns["T2*"] = (self._in_head(ms), scale)
         cuts = self._cuts(self._centre_mm + _OFF_MIDLINE_MM)
         return self._columns([cut for cut in cuts if cut.plane in planes], columns)
 
@@ -193,12 +231,12 @@ class ScanFigures:
                 cuts.append(self._cuts(self._centre_of(parts == part))[0])
         shares = Volume(mask.data.astype(np.float32), mask.affine)
         row = [
-            Tile(cut, self._sodium_scale.paint(cut.sample(self._best))).outline(
+            Tile(cut, self._fluid_scale.paint(cut.sample(self._best))).outline(
                 cut.sample(shares), 0.5, OUTLINE_COLOUR
             )
             for cut in cuts
         ]
-        return mosaic([row], scales=[self._sodium_scale] * len(row), sides_known=self._sides_known)
+        return mosaic([row], scales=[self._fluid_scale] * len(row), sides_known=self._sides_known)
 
     def residual(self) -> Figure | None:
         """The fullest method's residual: axial slices, then three planes through its extreme."""

@@ -70,6 +70,7 @@ class Scale:
     low: float
     high: float
     label: str = ""
+    clips: bool = False  # whether the top colour also stands for much higher values
 
     def paint(self, values: np.ndarray) -> np.ndarray:
         """Return RGB bytes; NaN is black."""
@@ -133,7 +134,8 @@ def mosaic(
 
 
 def _ticks(scale: Scale) -> list[str]:
-    return [f"{value:.3g}" for value in (scale.low, (scale.low + scale.high) / 2, scale.high)]
+    low, middle, high = (f"{value:.3g}" for value in np.linspace(scale.low, scale.high, 3))
+    return [low, middle, f"≥ {high}" if scale.clips else high]
 
 
 def _annotate(

@@ -1,12 +1,16 @@
 """What both reports share: the templates, and turning values and figures into page content."""
 
 import base64
+import hashlib
 import io
+import tomllib
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -29,18 +33,8 @@ METHOD_COLOURS = {
 }
 _MAX_LISTED = 16
 _SVG_METADATA = ("Creator", "Date", "Format", "Type")
-_LABELS = {
-    "BetaCr": "β of CR",
-    "BetaU": "β of the image",
-    "BetaR": "β of the decay ratio",
-    "Eta": "η",
-    "B0Maps": "B0 map",
-    "B1Maps": "B1 maps",
-    "Backend": "Source of the labels",
-    "cortical_gm": "Cortical grey matter",
-    "wm": "White matter",
-    "Images": "Sodium images",
-}
+_TEMPLATES = files("na_pipeline.report") / "templates"
+_LABELS = tomllib.loads((_TEMPLATES / "labels.toml").read_text("utf-8"))
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:
@@ -53,8 +47,15 @@ def write_page(path: Path, template: str, **content: Any) -> Path:
         lstrip_blocks=True,
     )
     environment.filters |= {"label": label, "facts": facts, "rounded": rounded}
+    environment.filters |= {"text": as_text, "units": units}
     write_text(path, environment.get_template(template).render(version=__version__, **content))
     return path
+
+
+def script(name: str) -> dict[str, str]:
+    """Return a script's text, and the digest by which a page allows it to run and no other."""
+    text = (_TEMPLATES / name).read_text("utf-8")
+    return {"text": text, "hash": base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}
 
 
 @contextmanager
@@ -81,6 +82,11 @@ def embed(figure: Figure, *, slices: bool = False) -> str:
 def label(key: str) -> str:
     """Return a key, a column or a named region in words."""
     return _LABELS.get(key) or tables.label(key.replace("-", "_"))
+
+
+def units(name: str) -> str:
+    """Return units as they are written after a value."""
+    return {"arbitrary": "arbitrary units", "1": "", tables.MISSING: ""}.get(name, name)
 
 
 def main_regions(coarse: bool) -> list[str]:
@@ -113,6 +119,8 @@ def as_text(value: Any) -> str:
         items = [f"({as_text(v)})" if isinstance(v, list) else as_text(v) for v in value]
         more = f" and {len(items) - _MAX_LISTED} more" if len(items) > _MAX_LISTED else ""
         return (", ".join(items[:_MAX_LISTED]) or "none") + more
+    if isinstance(value, str) and value.startswith(("bids:", "file:")):
+        return unquote(value.rpartition("/")[2].rpartition(":")[2])
     return tables.MISSING if value is None else str(value)
 
 

@@ -1,20 +1,39 @@
 """The report of one subject: a single HTML file, made from the derivatives alone."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
-from na_pipeline.quantify.statistics import RATIOS
 from na_pipeline.report import methods
 from na_pipeline.report.figures import ScanFigures
-from na_pipeline.report.page import embed, main_regions, plain_style, write_page
+from na_pipeline.report.page import embed, plain_style, script, write_page
 from na_pipeline.report.tubes import tube_line
+from na_pipeline.report.values import Values, label_names, read_values
 
-_SLICES = ("registration", "maps", "regions", "calibration", "field_map", "residual")
-_SAID_ONCE = ("region", "method", "units", "parcellation")  # in headings, not in every row
+_SLICES = ("overview", "registration", "maps", "regions", "calibration", "field_map", "residual")
+
+
+class _Part(NamedTuple):
+    """A section with a template of its own, which sees ``record``, and the content as ``part``."""
+
+    heading: str
+    template: str
+    content: Callable[[ScanRecord, ScanFigures], dict[str, Any] | None]
+
+
+def _viewer(record: ScanRecord, figures: ScanFigures) -> dict[str, Any]:
+    return figures.voxels(label_names(record))
+
+
+# These follow the map of a finished scan, and the picture of its registration.
+_RESULT_PARTS: list[_Part] = [
+    _Part("Viewer", "viewer.html", _viewer),
+]
+_CHECK_PARTS: list[_Part] = []
 
 
 @dataclass
@@ -24,16 +43,42 @@ class _ScanView:
     record: ScanRecord
     figures: dict[str, str] = field(default_factory=dict)
     legend: dict[str, str] = field(default_factory=dict)
-    summary: list[Row] = field(default_factory=list)
-    regions: dict[str, list[Row]] = field(default_factory=dict)
-    columns: list[str] = field(default_factory=list)
-    ratios: list[Row] = field(default_factory=list)
-    ratio_columns: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
+    values: Values | None = None
+    parts: dict[_Part, dict[str, Any]] = field(default_factory=dict)
+    problems: dict[str, None] = field(default_factory=dict)
 
     @property
-    def main_regions(self) -> list[str]:
-        return main_regions(bool(self.record.section("Parcellation").get("Coarse")))
+    def verdict(self) -> str:
+        """The record's pass, check or fail; or stopped; or unknown, for an earlier release."""
+        quality = self.record.content.get("Quality", "")
+        if not self.record.done:
+            return "stopped"
+        return quality if quality in ("pass", "check", "fail") else "unknown"
+
+    @property
+    def reasons(self) -> list[str]:
+        """The sentences behind the verdict, the gravest first."""
+        if not self.record.done:
+            return [self.record.error]
+        found = self.record.content.get("QualityReasons", [])
+        return [r["Text"] for r in sorted(found, key=lambda r: r.get("Verdict") != "fail")]
+
+    @property
+    def remarks(self) -> list[str]:
+        """The warnings that have no bearing on the verdict."""
+        return [text for text in self.record.warnings if text not in self.reasons]
+
+    @contextmanager
+    def sparing(self) -> Iterator[None]:
+        """Let a damaged file cost only the part of the page that needs it."""
+        try:
+            yield
+        except InputError as error:
+            problem = (
+                f"{Path(error.source).name} is missing or damaged, so parts of this page are left "
+                "out. Run the participant level again for this subject."
+            )
+            self.problems[problem] = None
 
 
 def write_subject_report(output_dir: Path, subject: str) -> Path:
@@ -52,56 +97,30 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
             "subject.html",
             subject=subject,
             methods=methods,
+            script=script("viewer.js"),
+            result_parts=_RESULT_PARTS,
+            check_parts=_CHECK_PARTS,
             scans=[_view(record) for record in subject_records(output_dir, subject)],
         )
 
 
 def _view(record: ScanRecord) -> _ScanView:
-    """Gather a scan's figures and tables. A damaged file costs only the parts that need it."""
     view = _ScanView(record)
     if not record.methods:
         return view
     figures = ScanFigures(record)
     for name in (*_SLICES, "convergence"):
-        try:
+        with view.sparing():
             if figure := getattr(figures, name)():
                 view.figures[name] = embed(figure, slices=name in _SLICES)
-        except InputError as error:
-            view.problems.append(
-                f"{Path(error.source).name} is missing or damaged, so figures are left out. "
-                "Run the participant level again for this subject."
-            )
     if "regions" in view.figures:
         view.legend = {name: colour for name, (_, colour) in figures.painted.items()}
     if line := tube_line(record.section("Calibration")):
         view.figures["tube_line"] = embed(line)
-    if naming.SUMMARY in record.products:
-        try:
-            rows = read_rows(record.files.path(naming.SUMMARY), list(SUMMARY_COLUMNS))
-        except InputError as error:
-            view.problems.append(str(error))
-        else:
-            known = {row["region"]: row for row in rows if row["value"] != MISSING}
-            view.summary = [known[name] for name in (*view.main_regions, *RATIOS) if name in known]
-    if naming.STATS in record.products:
-        try:
-            stats = read_rows(record.files.path(naming.STATS), ("method", "region"))
-            view.ratios = read_rows(record.files.path(naming.RATIOS), ("method",))
-        except InputError as error:
-            view.problems.append(str(error))
-        else:
-            view.columns, view.ratio_columns = _filled(stats), _filled(view.ratios)
-            for row in stats:
-                if row.get("mean") != MISSING:
-                    view.regions.setdefault(row["region"], []).append(row)
-            view.regions = {
-                n: view.regions[n] for n in view.main_regions if n in view.regions
-            } | view.regions
-    view.problems = list(dict.fromkeys(view.problems))
+    with view.sparing():
+        view.values = read_values(record)
+    for part in (*_RESULT_PARTS, *_CHECK_PARTS) if record.done else ():
+        with view.sparing():
+            if content := part.content(record, figures):
+                view.parts[part] = content
     return view
-
-
-def _filled(rows: list[Row]) -> list[str]:
-    """Return the columns of measures that have any value, including ones of later releases."""
-    columns = (column for column in (rows[0] if rows else ()) if column not in _SAID_ONCE)
-    return [column for column in columns if any(row[column] != MISSING for row in rows)]
