@@ -83,11 +83,11 @@ class ScanFigures:
     def _sodium_scale(self) -> Scale:
         """A scale that spends its colours on tissue."""
         is_calibrated = self._record.units == "mmol/L"
-        top = _TISSUE_TOP_MMOL_L if is_calibrated else self._twice_tissue(self._best.data)
+        top = _TISSUE_TOP_MMOL_L if is_calibrated else self._above_tissue(self._best.data)
         return Scale("inferno", 0, top, f"Sodium ({units(self._record.units)})", clips=True)
 
-    def _twice_tissue(self, data: np.ndarray) -> float:
-        return float(f"{2 * np.median(np.nan_to_num(data[self._brain])):.2g}") or 1.0
+    def _above_tissue(self, data: np.ndarray) -> float:
+        return float(f"{2.5 * np.median(np.nan_to_num(data[self._brain])):.2g}") or 1.0
 
     @cached_property
     def _fluid_scale(self) -> Scale:
@@ -104,7 +104,10 @@ class ScanFigures:
 
     def _columns(self, cuts: list[Cut], columns: dict[str, tuple[Volume, Scale]]) -> Figure:
         rows = [
-            [Tile(cut, scale.paint(cut.sample(image))) for image, scale in columns.values()]
+            [
+                Tile(cut, scale.paint(cut.sample(image, outside=np.nan)))
+                for image, scale in columns.values()
+            ]
             for cut in cuts
         ]
         scales = [scale for _, scale in columns.values()]
@@ -142,7 +145,7 @@ class ScanFigures:
             columns[method] = (self._load(naming.concentration(method)), self._sodium_scale)
         if t2star and self._has(naming.T2STAR):
             ms = 1e3 * self._load(naming.T2STAR).data
-            scale = Scale("viridis", 0, self._twice_tissue(ms), "T2* (ms)", clips=True)
+            scale = Scale("viridis", 0, self._above_tissue(ms), "T2* (ms)", clips=True)
             columns["T2*"] = (self._in_head(ms), scale)
         cuts = self._cuts(self._centre_mm + _OFF_MIDLINE_MM)
         return self._columns([cut for cut in cuts if cut.plane in planes], columns)

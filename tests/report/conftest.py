@@ -21,6 +21,7 @@ def browser():
 def open_report(browser, tmp_path):
     """Open a copy of a report, away from all other files, and check that it stands alone."""
     context = browser.new_context(offline=True, viewport={"width": 1280, "height": 900})
+    heard = []
 
     def open_report(path):
         page, complaints, requests = context.new_page(), [], []
@@ -30,7 +31,8 @@ def open_report(browser, tmp_path):
         copy = tmp_path / "alone" / path.name
         copy.parent.mkdir(exist_ok=True)
         page.goto(shutil.copyfile(path, copy).as_uri())
-        assert complaints == []
+        page.wait_for_selector(".viewer[hidden]", state="detached")
+        heard.append(complaints)
         assert [url for url in requests if not url.startswith("data:")] == [copy.as_uri()]
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 100)")
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
@@ -40,3 +42,4 @@ def open_report(browser, tmp_path):
 
     yield open_report
     context.close()
+    assert not any(heard)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.image import imread
 from scipy import ndimage
@@ -90,5 +91,8 @@ def test_the_picture_shows_the_methods_on_one_scale(tmp_path):
         write_maps_png(tmp_path, "01", tmp_path / "maps.png")
     figures(tmp_path, make_results())
     write_maps_png(tmp_path, "01", tmp_path / "maps.png", planes=("axial",))
-    tiles = np.hsplit(imread(tmp_path / "maps.png")[60:TILE_PX, :, 0], 4)
-    assert [160 * tile.max() for tile in tiles[1:]] == pytest.approx([116, 130.5, 145], abs=1)
+    tiles = np.hsplit(imread(tmp_path / "maps.png")[..., :3], 4)
+    # White matter behind the centre, read back through the colours, which span 0 to 100 mmol/L.
+    colours = colormaps["inferno"](np.linspace(0, 1, 101))[:, :3]
+    read = [np.abs(colours - tile[175, TILE_PX // 2]).sum(axis=1).argmin() for tile in tiles[1:]]
+    assert read == pytest.approx([32, 36, 40], abs=1)

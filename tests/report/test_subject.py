@@ -1,3 +1,4 @@
+import json
 import re
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -11,6 +12,8 @@ from na_pipeline.bids.derivatives import write_failure, write_scan
 from na_pipeline.bids.record import ScanRecord, subject_records
 from na_pipeline.errors import UsageError
 from na_pipeline.quantify.calibration import Calibration
+from na_pipeline.quantify.decay_settings import DecaySettings
+from na_pipeline.report import subject
 from na_pipeline.report.methods import describe
 from na_pipeline.report.page import facts
 from na_pipeline.report.subject import write_subject_report
@@ -26,25 +29,54 @@ def test_the_report_of_a_subject_in_a_browser(tmp_path, open_report):
     problem = replace(results.problem, details=details, off_resonance_hz=np.ones((24, 24, 24)))
     stats = results.stats.assign(mean_pvc=58.0)
     results = replace(results, problem=problem, stats=stats, warnings=(MARKUP,))
+    results = replace(results, decay=DecaySettings())
     write_scan(tmp_path, make_scan(RAW, ses="a"), results)
     write_failure(tmp_path, make_scan(RAW, ses="b"), "The file is cut short.")
 
     page = open_report(write_subject_report(tmp_path, "01"))
 
-    first = page.locator("main > :first-child").inner_text()
-    assert "sub-01_ses-b_acq-23Na failed" in first
-    assert "The file is cut short." in first
-    assert MARKUP in first
-    assert page.locator("#scan-1 h3").all_inner_texts() == [
-        *("Inputs and settings", "Registration", "Maps", "Regions and calibration", "Tables"),
-        *("Raw data", "Convergence", "Residual of AGRdm", "Errors", "Methods"),
-    ]
-    assert page.locator("img").count() == 7
+    assert page.locator("main > :first-child .badge").all_inner_texts()[1] == "No result"
+    done, failed = (page.locator(f"#sub-01_ses-{session}_acq-23Na") for session in "ab")
+    assert "The file is cut short." in failed.locator(".verdict").inner_text()
+    assert MARKUP in done.locator(".warning").inner_text()
+    headings = ["Recommended values", "Sodium map", "Viewer", "Checks", "Details"]
+    assert done.locator("h3").all_inner_texts() == headings
+    assert page.locator("img").count() == 8
+    assert page.locator("dt:visible").count() == 0
+    unfold(page)
     assert page.locator("dt:text-is('Motion: 1: Shift (mm)') + dd").inner_text() == "1.25"
-    table = page.locator("#scan-1 table").first
+    assert page.locator("dt:text-is('Assumed T2* of fluid (ms)') + dd").inner_text() == "55"
+    table = done.locator(".fold table").first
     assert table.locator("thead th").all_inner_texts()[-2:] == ["T2* (ms)", "Mean PVC"]
     row = table.locator("tbody:has-text('White matter') tr").last.locator("td").all_inner_texts()
     assert (row[0], row[2], row[-2:]) == ("AGRdm", "40.0", ["8.00", "58.0"])
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def unfold(page):
+    page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
+
+
+@pytest.mark.parametrize(
+    ("quality", "word"),
+    [("pass", "Pass"), ("check", "Check"), ("fail", "Fail"), ("", "Not assessed")],
+)
+def test_the_verdict_comes_first_with_its_reasons(tmp_path, monkeypatch, quality, word):
+    path = write_scan(tmp_path, make_scan(RAW, t1w=False), make_results(t1w=False))[-1]
+    record = {k: v for k, v in json.loads(path.read_text()).items() if "Quality" not in k}
+    record["Warnings"] = ["A remark.", "A reason."]
+    if quality:
+        reasons = [{"Code": "x", "Verdict": quality, "Text": "A reason."}] * (quality != "pass")
+        record |= {"Quality": quality, "QualityReasons": reasons}
+    path.write_text(json.dumps(record))
+    monkeypatch.setattr(subject, "_SLICES", ())  # they take the time
+    html = write_subject_report(tmp_path, "01").read_text()
+    verdict = re.search(r'</h2>\s*<div class="verdict.*?</div>', html, re.DOTALL)[0]
+    assert f"<strong>{word}</strong>" in verdict
+    assert ("A reason." in verdict) == (quality in ("check", "fail"))
+    assert "A remark." not in verdict
+    assert (html.count("A remark."), html.count("A reason.")) == (1, 1)
 
 
 def test_an_image_scan_starts_with_its_values_and_claims_nothing_of_kspace(tmp_path, open_report):
@@ -58,11 +90,13 @@ def test_an_image_scan_starts_with_its_values_and_claims_nothing_of_kspace(tmp_p
     assert page.locator("h3").first.inner_text() == "Recommended values"
     rows = page.locator("table").first.locator("tbody tr")
     assert [row.locator("th, td").all_inner_texts() for row in rows.all()] == [
-        ["Whole brain", "52.0 ± 2.6", "mmol/L", MARKUP],
-        ["Cortical grey matter", "60.0 ± 3.0", "mmol/L", MARKUP],
-        ["White matter", "40.0 ± 2.0", "mmol/L", MARKUP],
-        ["GM/WM", "1.50", "", MARKUP],
+        ["Whole brain", "52.0", "± 2.6 mmol/L", "(1)"],
+        ["Cortical grey matter", "60.0", "± 3.0 mmol/L", "(1)"],
+        ["White matter", "40.0", "± 2.0 mmol/L", "(1)"],
+        ["GM/WM", "1.50", "", "(1)"],
     ]
+    assert page.locator(".bases").first.inner_text() == MARKUP
+    unfold(page)
     assert page.locator("img[alt*=tubes]").count() == 1
     assert page.locator("li:text-is('a Hamming filter')").count() == 1
     assert "reference tubes of 40, 80" in page.locator(".methods").inner_text()
@@ -73,7 +107,7 @@ def test_the_scanners_image_alone_has_no_convergence_or_residual(tmp_path):
     scan = make_scan(RAW, images=True, t1w=False)
     write_scan(tmp_path, scan, as_images(make_results(t1w=False)))
     html = write_subject_report(tmp_path, "01").read_text()
-    assert html.count("<img") == 1
+    assert html.count("<img") == 2
     assert not re.search(">Convergence|>Residual", html)
 
 
@@ -103,8 +137,8 @@ def test_a_damaged_file_costs_only_its_part(tmp_path):
             path.write_bytes(path.read_bytes()[:100])
     html = write_subject_report(tmp_path, "01").read_text()
     assert "rec-AGR_residual.nii.gz is missing or damaged" in html
-    assert "stats.tsv: is empty, cut short" in html
-    assert html.count("<img") == 5
+    assert "stats.tsv is missing or damaged" in html
+    assert html.count("<img") == 6
 
 
 def test_a_subject_without_results_is_an_error(tmp_path):

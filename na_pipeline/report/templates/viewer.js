@@ -26,7 +26,8 @@ async function start(root) {
   const control = name => root.querySelector(`[name=${name}]`);
   const strides = [1, shape[0], shape[0] * shape[1]];
   const sizesMm = shape.map((n, axis) => n * Math.hypot(...affine.map(row => row[axis])));
-  const cursor = shape.map(n => n >> 1);
+  // Off the midline, where a sagittal slice would show little but fluid.
+  const cursor = [0.42, 0.5, 0.58].map((share, axis) => Math.floor(share * shape[axis]));
   const valueAt = index => (layers.sodium[index] - ZERO) * scan.step;
   const limit = () => scan.top * control("limit").value;
   const figures = [...root.querySelectorAll("figure")];
@@ -63,7 +64,7 @@ async function start(root) {
   function draw() {
     for (const figure of figures) {
       const [right, up, through] = PLANES[figure.dataset.plane];
-      const canvas = figure.querySelector("canvas"), pen = canvas.getContext("2d");
+      const canvas = figure.querySelector("canvas"), pen = canvas.getContext("2d", { willReadFrequently: true });
       pen.drawImage(paint(right, up, through), 0, 0, canvas.width, canvas.height);
       pen.fillStyle = "#4dd9ff";
       if (control("labels")?.checked) traceLabels(pen, right, up, through);
