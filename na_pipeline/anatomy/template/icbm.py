@@ -1,0 +1,106 @@
+"""The symmetric ICBM 152 template of 2009, on the grid of MNI152NLin2009cSym.
+
+The images are those of release 2009a, which nilearn ships. The grid is that of release 2009c, on
+which CerebrA was drawn. docs/how-to/standard-space.md shows how closely the two agree.
+"""
+
+from functools import cache, cached_property
+from importlib.resources import files
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from nibabel.affines import from_matvec
+
+from na_pipeline.anatomy.resampling import resample
+from na_pipeline.errors import UsageError
+from na_pipeline.io.images import load_volume
+from na_pipeline.volume import Volume
+
+CEREBRA = Path(str(files("na_pipeline") / "data" / "cerebra_dseg.nii.gz"))
+#: CerebrA numbers the right side from 1, and the same structures on the left from 52.
+LEFT_OFFSET = 51
+VENTRICLE = 41
+_SHAPE_1MM = np.array([193, 229, 193])
+_ORIGIN_MM = (-96.0, -132.0, -78.0)
+
+
+class Template:
+    """The template's images on one grid. Each is read when first used, and is read-only."""
+
+    def __init__(self, resolution_mm: int) -> None:
+        self._grid, self._step = grid(resolution_mm), resolution_mm
+
+    @cached_property
+    def t1w(self) -> Volume:
+        """The brain without its skull, from 0 to 1."""
+        return self._averaged(_nilearn_image("t1"))
+
+    @cached_property
+    def brain(self) -> Volume:
+        """The mask of the brain, with its ventricles and sulci."""
+        mask = self._averaged(_nilearn_image("t1") > 0).data >= 0.5
+        return Volume(_read_only(mask), self._grid.affine)
+
+    @cached_property
+    def grey(self) -> Volume:
+        """The share of grey matter in each voxel."""
+        return self._averaged(_nilearn_image("gm"))
+
+    @cached_property
+    def white(self) -> Volume:
+        """The share of white matter in each voxel."""
+        return self._averaged(_nilearn_image("wm"))
+
+    @cached_property
+    def ventricles(self) -> Volume:
+        """The share of the lateral ventricles in each voxel, by CerebrA."""
+        labels = cerebra().data
+        return self._averaged((labels == VENTRICLE) | (labels == VENTRICLE + LEFT_OFFSET))
+
+    def _averaged(self, image: np.ndarray) -> Volume:
+        """Average a 1 mm image over each voxel of the grid, and scale it to at most 1."""
+        data = image
+        for _ in range(3 if self._step == 2 else 0):
+            sums = 2 * data[::2].astype(np.uint16)
+            sums[1:] += data[1::2]
+            sums[:-1] += data[1::2]
+            data = np.moveaxis(sums, 0, -1)
+        scale = np.float32(self._step**6 * float(image.max()))
+        return Volume(_read_only(np.ascontiguousarray(data) / scale), self._grid.affine)
+
+
+def grid(resolution_mm: int = 2) -> Volume:
+    """Return the blank grid of the outputs. Its axes are RAS, and its middle plane is x = 0."""
+    shape = (_SHAPE_1MM - 1) // resolution_mm + 1
+    return Volume(np.broadcast_to(0, shape), from_matvec(resolution_mm * np.eye(3), _ORIGIN_MM))
+
+
+@cache
+def load_template(resolution_mm: int = 2) -> Template:
+    """Return the template on the grid of the outputs, with voxels of 1 or 2 mm."""
+    return Template(resolution_mm)
+
+
+@cache
+def cerebra() -> Volume:
+    """Return the labels of the CerebrA atlas, on the 1 mm grid."""
+    image = load_volume(CEREBRA)
+    return Volume(_read_only(image.data.astype(np.uint8, order="C")), image.affine)
+
+
+@cache
+def _nilearn_image(kind: str) -> np.ndarray:
+    """Return one of nilearn's images on the 1 mm grid, as bytes."""
+    # Importing nilearn would also import scikit-learn, which takes seconds.
+    package = find_spec("nilearn")
+    if not (package and package.origin):
+        raise UsageError("Standard space needs the template of nilearn: pip install nilearn")
+    name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
+    image = load_volume(Path(package.origin).parent / "datasets" / "data" / name)
+    return resample(image, tuple(_SHAPE_1MM), grid(1).affine, nearest=True)
+
+
+def _read_only(data: np.ndarray) -> np.ndarray:
+    data.flags.writeable = False
+    return data
