@@ -1,0 +1,20 @@
+"""The names of the products in standard space."""
+
+from na_pipeline.anatomy.template.spaces import SPACE, USUAL_MM
+from na_pipeline.settings import RECONSTRUCTIONS
+
+TO_STANDARD = f"from-T1w_to-{SPACE}_mode-image_xfm.h5"
+FROM_STANDARD = f"from-{SPACE}_to-T1w_mode-image_xfm.h5"
+T1W = f"space-{SPACE}_desc-preproc_T1w.nii.gz"
+
+
+def concentration(method: str, resolution_mm: int = USUAL_MM) -> str:
+    """The product that holds a method's concentration map."""
+    resolution = "" if resolution_mm == USUAL_MM else f"res-{resolution_mm}_"
+    return f"rec-{method}_space-{SPACE}_{resolution}TSCmap.nii.gz"
+
+
+PRODUCTS = (
+    *(TO_STANDARD, FROM_STANDARD, T1W),
+    *(concentration(method, mm) for method in RECONSTRUCTIONS for mm in (1, 2)),
+)
