@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from na_pipeline._version import __version__
-from na_pipeline.bids import mask_products, naming
+from na_pipeline.bids import mask_products, naming, standard_names
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.bids.products import (
     RAW_DATASET,
@@ -185,7 +185,12 @@ def _existing_files(files: ScanFiles) -> list[Path]:
     """
     present = set(files.folder.iterdir()) if files.folder.is_dir() else set()
     labels = {naming.parse_name(path.name)[0].get("echo", "") for path in present}
-    products = [naming.RECORD, *naming.FIXED_PRODUCTS, *mask_products.PRODUCTS]
+    products = [
+        naming.RECORD,
+        *naming.FIXED_PRODUCTS,
+        *standard_names.PRODUCTS,
+        *mask_products.PRODUCTS,
+    ]
     for method in RECONSTRUCTIONS:
         products += [naming.concentration(method), naming.concentration(method, on_t1w=True)]
         products += [naming.echo_signal(method, int(n)) for n in labels if n.isdecimal()]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,8 @@ import numpy as np
 from na_pipeline._version import __version__
 from na_pipeline.anatomy.regions import to_t1w_grid
 from na_pipeline.anatomy.registration import write_itk_transform
-from na_pipeline.bids import mask_products, naming
+from na_pipeline.anatomy.template.spaces import Spaces
+from na_pipeline.bids import mask_products, naming, standard_products
 from na_pipeline.bids.images import images_of, save_image, to_give
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.findings import Finding
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from na_pipeline.anatomy.parcellation import Parcellation
     from na_pipeline.anatomy.regions import Regions
     from na_pipeline.anatomy.t1w import T1w
+    from na_pipeline.anatomy.template.atlas import Atlas
+    from na_pipeline.anatomy.template.normalisation import Normalisation
     from na_pipeline.bids.layout import Scan
     from na_pipeline.quantify.calibration import Calibration
     from na_pipeline.quantify.decay_settings import DecaySettings
@@ -103,6 +106,9 @@ class ScanResults:
     lesions: Mask | None = None
     drawn: Mask | None = None
     guide: Guide | None = None
+    spaces: Spaces = field(default_factory=Spaces)
+    normalisation: Normalisation | None = None
+    atlases: tuple[Atlas, ...] = ()
 
     @cached_property
     def written(self) -> list[Reconstruction]:
@@ -153,7 +159,8 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     # The most harmful first: a misaligned prior or a wrong calibration spoils every number.
     steps = (alignment, results.calibration, results, scan, problem, results.t1w, parcellation)
     masks = results.lesions, results.drawn, results.guide
-    later = (*masks, results.regions, *results.reconstructions, results.partial_volume)
+    standard = results.normalisation, *results.atlases
+    later = (*masks, results.regions, *standard, *results.reconstructions, results.partial_volume)
     warnings = [warning for step in (*steps, *later) for warning in getattr(step, "warnings", ())]
     worded = {results.word(warning): warning for warning in warnings}
     findings = (found for found in worded.values() if isinstance(found, Finding))
@@ -210,6 +217,8 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
         }
     uri = partial(_uri, root=_dataset_root(scan))
     content |= mask_products.record_sections(*masks, results.regions, uri)
+    if results.normalisation:
+        content |= standard_products.record_sections(results.normalisation, results.atlases)
     if results.partial_volume:
         content["PartialVolume"] = results.partial_volume.details
     return content
@@ -238,6 +247,7 @@ class Catalogue:
             yield self._image(naming.GAIN, correction.gain, text, "1", Sources=sources)
         yield from self._anatomy()
         yield from self._regions()
+        yield from self._standard_space()
         yield from self._masks()
         yield from self._guide()
         for name, table, text in (
@@ -269,12 +279,7 @@ class Catalogue:
         text = f"Total sodium concentration {by}."
         native = image(first.name, tsc.data, text, units, **timing)
         yield native
-        alignment = results.alignment
-        if recon is results.written[-1] and results.t1w and alignment and not alignment.failed:
-            # The native map's sidecar also applies here by inheritance, so the two must agree.
-            save = partial(_save_on_t1w, tsc, results.t1w.volume, alignment.t1w_to_sodium)
-            sidecar = native.sidecar | {"SpatialReference": self._t1w[0]}
-            yield Product(naming.concentration(method, on_t1w=True), save, sidecar)
+        yield from self._in_other_spaces(recon, tsc, native.sidecar)
         for name, _, data, echo in others:
             if echo:
                 text = f"Echo {echo} {by}, on the scale of the first. It is not a concentration."
@@ -286,6 +291,30 @@ class Catalogue:
                 f"First-echo data that {method} leaves unexplained; positive where it is too low."
             )
             yield image(naming.residual(method), factor * recon.residual, text, units)
+
+    def _in_other_spaces(
+        self, recon: Reconstruction, tsc: Volume, sidecar: dict[str, Any]
+    ) -> Iterator[Product]:
+        """The native map's sidecar also applies to these by inheritance, so they only add to it."""
+        results, method = self._results, recon.method
+        if not (results.t1w and results.alignment) or results.alignment.failed:
+            return
+        to_sodium = results.alignment.t1w_to_sodium
+        if results.spaces.t1w and recon is results.written[-1]:
+            save = partial(_save_on_t1w, tsc, results.t1w.volume, to_sodium)
+            keys = {"SpatialReference": self._t1w[0]}
+            yield Product(naming.concentration(method, on_t1w=True), save, sidecar | keys)
+        if found := results.normalisation:
+            for mm in results.spaces.standard_mm:
+                entry = standard_products.of_map(method, tsc, np.linalg.inv(to_sodium), found, mm)
+                yield Product(entry.name, entry.save, sidecar | entry.keys)
+
+    def _standard_space(self) -> Iterator[Product]:
+        if found := self._results.normalisation:
+            common = {"Sources": self._t1w, "Normalisation": self._content["Normalisation"]}
+            on_t1w = standard_products.of_atlases(self._results.atlases, self._t1w[0])
+            for name, save, keys in (*standard_products.of_t1w(found), *on_t1w):
+                yield Product(name, save, keys and self._sidecar("", "", **common) | keys)
 
     def _anatomy(self) -> Iterator[Product]:
         if not (alignment := self._results.alignment):

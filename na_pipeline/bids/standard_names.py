@@ -14,6 +14,11 @@ def concentration(method: str, resolution_mm: int = USUAL_MM) -> str:
     return f"rec-{method}_space-{SPACE}_{resolution}TSCmap.nii.gz"
 
 
+def parcels(atlas: str, extension: str = ".nii.gz") -> str:
+    """The product that holds an atlas on the subject, or with ``.tsv`` its table."""
+    return f"space-T1w_desc-{atlas}_dseg{extension}"
+
+
 PRODUCTS = (
     *(TO_STANDARD, FROM_STANDARD, T1W),
     *(concentration(method, mm) for method in RECONSTRUCTIONS for mm in (1, 2)),

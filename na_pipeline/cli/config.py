@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from na_pipeline.anatomy.template.spaces import BUNDLED_ATLAS
 from na_pipeline.cli.parser import build_parser, path, pattern
 from na_pipeline.errors import InputError
 
@@ -73,6 +74,7 @@ def _convert_one(action: argparse.Action, value: Any, folder: Path) -> Any:
         raise ValueError("give one number or string")
     text = str(value)
     is_image = action.dest == "reference" and text not in _NAMED_REFERENCES
+    is_image |= action.dest == "atlas" and text.lower() != BUNDLED_ATLAS.lower()
     if text and (action.type in (path, pattern) or is_image):
         text = str(folder / Path(text).expanduser())
     result = action.type(text) if callable(action.type) else text

@@ -65,6 +65,9 @@ def _describe(plan: ScanPlan, options: Options) -> Iterator[tuple[str, str]]:
             is_ours = labels.action in ("load", "builtin")
             step = (needs.parcellation if is_ours else needs.freesurfer)(labels, options)
             memory += f", up to {step.memory_gb:.1f} GB to parcellate"
+        if plan.standard:
+            yield "template", plan.standard.description
+            yield from (("atlas", str(path)) for path in options.atlases)
         yield "memory", memory
     if plan.reference:
         yield "reference", str(plan.reference.image or plan.reference.kind)

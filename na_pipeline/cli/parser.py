@@ -69,6 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_execution(parser.add_argument_group("execution").add_argument)
     _add_anatomy(parser.add_argument_group("anatomy").add_argument)
     _add_patients(parser.add_argument_group("patients and regions of your own").add_argument)
+    _add_spaces(parser.add_argument_group("standard space and atlases").add_argument)
     add_settings(parser)
     _add_fields(parser.add_argument_group("B1 and T1 corrections"), CorrectionSettings)
     _add_calibration(parser.add_argument_group("calibration").add_argument)
@@ -199,7 +200,7 @@ def _add_anatomy(add: Any) -> None:
         nargs="+",
         action="extend",
         metavar="DIR",
-        help="fMRIPrep or sMRIPrep outputs whose labels to reuse",
+        help="fMRIPrep or sMRIPrep outputs whose labels and transforms to reuse",
     )
 
 
@@ -224,6 +225,25 @@ def _add_patients(add: Any) -> None:
         choices=("auto", "T1w", "FLAIR", "T2w", "lesions"),
         default=("auto",),
         help="whose edges guide AGR and AGRdm; auto takes all that a scan has (default: auto)",
+    )
+
+
+def _add_spaces(add: Any) -> None:
+    add(
+        "--output-spaces",
+        nargs="+",
+        action="extend",
+        metavar="SPACE",
+        help="where maps are written besides the sodium grid: T1w, MNI152NLin2009cSym (2 mm; "
+        ":res-1 adds 1 mm), or sodium for nowhere else (default: T1w)",
+    )
+    add(
+        "--atlas",
+        nargs="+",
+        action="extend",
+        metavar="ATLAS",
+        help="add the parcels of an atlas to the tables: CerebrA, or a label image in "
+        "MNI152NLin2009cSym with a .tsv of the same name",
     )
 
 

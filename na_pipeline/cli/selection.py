@@ -6,6 +6,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from na_pipeline import recon
+from na_pipeline.anatomy.template.atlas import find_atlases
+from na_pipeline.anatomy.template.spaces import parse_spaces
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
 from na_pipeline.bids.masks import check_pattern
 from na_pipeline.cli.parser import from_flags
@@ -40,6 +42,8 @@ def select(args: argparse.Namespace) -> tuple[Options, list[ScanPlan], Execution
         fs_license_file=args.fs_license_file,
         derivatives=tuple(args.derivatives or ()),
         threads=threads,
+        spaces=parse_spaces(args.output_spaces or ["T1w"]),
+        atlases=find_atlases(args.atlas or ()),
         lesions=args.lesions,
         regions=args.regions,
         guide=tuple(args.guide),

@@ -7,6 +7,7 @@ from typing import Any
 
 from nipype.interfaces.base import DynamicTraitedSpec, TraitedSpec, traits
 
+from na_pipeline.anatomy.template.spaces import Spaces
 from na_pipeline.errors import InputError
 from na_pipeline.interfaces.anatomy import REJECTED_ALIGNMENT, LoadT1w
 from na_pipeline.interfaces.base import Step, StepInputs, optional, output, stamp
@@ -43,6 +44,9 @@ class WriteScan(Step):
         regions = optional("from MapRegions")
         partial_volume = optional("from CorrectPartialVolume")
         tables = optional("from Quantify")
+        spaces = traits.Instance(Spaces, (), usedefault=True, desc="where else maps are written")
+        normalisation = optional("from Normalise")
+        parcels = optional("from ApplyAtlases")
 
     class Outputs(TraitedSpec):
         written = output("written.json", "the fingerprint in the scan's record")
@@ -77,6 +81,9 @@ class WriteScan(Step):
             decay=inputs.decay,
             warnings=(*inputs.warnings, *(read(inputs.grid)[1] if inputs.grid else ())),
             field_maps=tuple(inputs.field_maps),
+            spaces=inputs.spaces,
+            normalisation=read(inputs.normalisation),
+            atlases=read(inputs.parcels) or (),
             fingerprint=inputs.get_hashval(hash_method="timestamp")[1],
         )
         write_scan(inputs.output_dir, inputs.scan, results)

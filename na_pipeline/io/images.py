@@ -25,18 +25,18 @@ def load_volume(path: Path) -> Volume:
     return Volume(np.array(data.reshape(data.shape[:3])), image.affine)  # type: ignore[attr-defined]
 
 
-def to_nifti(volume: Volume) -> nib.Nifti1Image:
-    """Return a NIfTI image with equal qform and sform."""
+def to_nifti(volume: Volume, space: str = "scanner") -> nib.Nifti1Image:
+    """Return a NIfTI image with equal qform and sform, whose code is that of ``space``."""
     image = nib.Nifti1Image(volume.data, volume.affine, dtype=volume.data.dtype)
-    image.set_qform(volume.affine, code="scanner")
-    image.set_sform(volume.affine, code="scanner")
+    image.set_qform(volume.affine, code=space)
+    image.set_sform(volume.affine, code=space)
     image.header.set_xyzt_units("mm", "sec")
     return image
 
 
-def save_volume(path: Path, volume: Volume) -> None:
+def save_volume(path: Path, volume: Volume, space: str = "scanner") -> None:
     """Write a NIfTI image atomically."""
-    content = to_nifti(volume).to_bytes()
+    content = to_nifti(volume, space).to_bytes()
     with atomic_path(path) as partial:
         partial.write_bytes(
             igzip.compress(content, 1, mtime=0) if path.suffix == ".gz" else content

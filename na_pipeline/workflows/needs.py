@@ -11,6 +11,7 @@ _USUAL_ITERATIONS = 300
 _DAY_MINUTES = 24 * 60
 
 T1W = Needs(memory_gb=1.0)
+NORMALISATION = Needs(memory_gb=1.5)
 
 
 def reconstruction(plan: ScanPlan, options: Options) -> Needs:

@@ -43,6 +43,10 @@ def init_subject_wf(*, plans: list[ScanPlan], options: Options) -> Workflow:
     workflow = Workflow(name=workflow_name(f"subject-{subject}"))
     anatomies: dict[Path, StepWorkflow] = {}
     scan_workflows, outcomes = [], []
+    # A scan with lesions needs a normalisation of its own, and the others share one.
+    shared = {
+        p.scan.t1w: p.standard for p in plans if p.standard and not p.masks.files.get("lesion")
+    }
     for plan in plans:
         if plan.problems:
             outcomes.append(ScanSteps(plan.scan, problems=plan.problems))
@@ -51,7 +55,9 @@ def init_subject_wf(*, plans: list[ScanPlan], options: Options) -> Workflow:
         if labels := plan.parcellation:
             if labels.t1w not in anatomies:
                 own = place(labels.t1w.name.removesuffix(".gz").removesuffix(".nii"))
-                anatomies[labels.t1w] = init_anatomy_wf(plan=labels, options=options, place=own)
+                anatomies[labels.t1w] = init_anatomy_wf(
+                    plan=labels, options=options, place=own, standard=shared.get(labels.t1w)
+                )
             anatomy = anatomies[labels.t1w]
         scan = init_scan_wf(
             plan=plan, options=options, place=place(plan.scan.name), anatomy=anatomy

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from na_pipeline import recon
 from na_pipeline.anatomy.parcellation import Plan, plan_parcellation
+from na_pipeline.anatomy.template.fmriprep import StandardPlan, find_transform
+from na_pipeline.anatomy.template.spaces import Spaces
 from na_pipeline.bids.fmap_links import find_links
 from na_pipeline.bids.inheritance import Sidecars
 from na_pipeline.bids.layout import Scan
@@ -46,6 +48,8 @@ class Options:
     lesions: Path | None = None
     regions: Path | None = None
     guide: tuple[str, ...] = ("auto",)
+    spaces: Spaces = field(default_factory=Spaces)
+    atlases: tuple[Path, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ class ScanPlan:
     findings: tuple[Finding | str, ...] = ()
     fields: FieldPlan = field(default_factory=FieldPlan)
     masks: MaskPlan = field(default_factory=MaskPlan)
+    standard: StandardPlan | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -98,6 +103,7 @@ def plan_scans(scans: Iterable[Scan], options: Options) -> list[ScanPlan]:
                 plan = _with_anatomy(plan, options)
                 plan = _with_masks(plan, options)
                 plan = _with_fields(plan, options, sidecars)
+                plan = _with_standard_space(plan, options)
         except InputError as error:
             plan = replace(plan, problems=(str(error),))
         except OSError as error:
@@ -160,6 +166,15 @@ def _with_fields(plan: ScanPlan, options: Options, sidecars: Sidecars) -> ScanPl
         has_tubes=options.reference.kind in ("phantom", "tubes"),
     )
     return replace(plan, fields=fields, findings=plan.findings + fields.warnings)
+
+
+def _with_standard_space(plan: ScanPlan, options: Options) -> ScanPlan:
+    if not (options.spaces.standard_mm or options.atlases):
+        return plan
+    if not plan.scan.t1w:
+        return replace(plan, findings=(*plan.findings, Finding("standard-space-no-t1w")))
+    existing, why_not = find_transform(plan.scan.t1w, options.derivatives)
+    return replace(plan, standard=StandardPlan(existing), findings=plan.findings + why_not)
 
 
 def refuse_inside_dataset(name: str, folder: Path, bids_dir: Path) -> None:

@@ -19,6 +19,7 @@ from na_pipeline.interfaces.recon import (
     Joint,
     Prepare,
 )
+from na_pipeline.interfaces.template import ApplyAtlases, Normalise
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.builder import StepWorkflow
 from na_pipeline.workflows.masks import guide_step, mask_steps
@@ -49,7 +50,7 @@ def init_scan_wf(
           ``prior``, ``ratio``, ``decay_ratio``, ``t2star`` (ms), ``dseg``, ``tubes`` and ``gain``.
           With masks or further guides also ``lesions``, ``drawn`` and ``guide``.
         - ITK: ``transform``. TSV: ``stats``, ``ratios`` and ``summary``.
-        - HDF5: ``problem`` and ``regions``.
+        - HDF5: ``problem`` and ``regions``; with standard space ``normalisation`` and ``parcels``.
         - For `interfaces.base.load`, which also reads the complex images and HDF5: ``alignment``
           or ``grid``, ``calibration``, ``partial_volume``, and ``tables`` (stats and ratios).
         - ``written``, which is ready once the derivatives are.
@@ -96,12 +97,16 @@ def init_scan_wf(
         add(name, *to_images[name])
         if name == "register":
             add_masks_and_guide()
+    if anatomy and plan.standard and ("lesions" in made or "normalisation" not in made):
+        add("normalise", Normalise(existing=plan.standard.existing), needs.NORMALISATION)
     if anatomy:
         add("regions", MapRegions(), short)
     if correct := _correct(plan, options):
         unread = () if options.corrections.saturation else ("regions", "tubes")
         add("correct", correct, short, without=unread)
     add("calibrate", Calibrate(reference=plan.reference, decay=options.decay), short)
+    if "normalisation" in made and options.atlases:
+        add("atlas", ApplyAtlases(atlas_files=list(map(str, options.atlases))), short)
     if anatomy and options.partial_volume != "off":
         add("pvc", CorrectPartialVolume(decay=options.decay), needs.partial_volume(plan, options))
     if anatomy:
@@ -113,6 +118,7 @@ def init_scan_wf(
         decay=options.decay,
         warnings=list(plan.findings),
         field_maps=plan.fields.b0_paths,
+        spaces=options.spaces,
     )
     add("write", write, short)
     inner = ("t1w", "parcellation", "magnitude", "residual", "mask", "scale", "correction")

@@ -6,15 +6,16 @@ which CerebrA was drawn. docs/how-to/standard-space.md shows how closely the two
 
 from functools import cache, cached_property
 from importlib.resources import files
-from importlib.util import find_spec
 from pathlib import Path
 
+import nilearn
 import numpy as np
 from nibabel.affines import from_matvec
 
 from na_pipeline.anatomy.resampling import resample
-from na_pipeline.errors import UsageError
+from na_pipeline.anatomy.template.tissues import code
 from na_pipeline.io.images import load_volume
+from na_pipeline.io.tables import read_rows
 from na_pipeline.volume import Volume
 
 CEREBRA = Path(str(files("na_pipeline") / "data" / "cerebra_dseg.nii.gz"))
@@ -90,14 +91,21 @@ def cerebra() -> Volume:
 
 
 @cache
+def template_tissues() -> Volume:
+    """Return the codes of `tissues` on the 1 mm grid, by CerebrA and the white matter it leaves."""
+    rows = read_rows(CEREBRA.with_name("cerebra_dseg.tsv"))
+    codes = np.array([0, *(code(row["tissue"]) for row in rows)], np.uint8)[cerebra().data]
+    white = _nilearn_image("wm")
+    codes[(codes == 0) & (white > white.max() // 2)] = code("white_matter")
+    return Volume(_read_only(codes), grid(1).affine)
+
+
+@cache
 def _nilearn_image(kind: str) -> np.ndarray:
     """Return one of nilearn's images on the 1 mm grid, as bytes."""
-    # Importing nilearn would also import scikit-learn, which takes seconds.
-    package = find_spec("nilearn")
-    if not (package and package.origin):
-        raise UsageError("Standard space needs the template of nilearn: pip install nilearn")
+    # nilearn's own loaders import scikit-learn, which takes seconds.
     name = f"mni_icbm152_{kind}_tal_nlin_sym_09a_converted.nii.gz"
-    image = load_volume(Path(package.origin).parent / "datasets" / "data" / name)
+    image = load_volume(Path(nilearn.__file__).parent / "datasets" / "data" / name)
     return resample(image, tuple(_SHAPE_1MM), grid(1).affine, nearest=True)
 
 

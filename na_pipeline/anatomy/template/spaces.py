@@ -7,6 +7,7 @@ from na_pipeline.errors import UsageError
 
 SPACE = "MNI152NLin2009cSym"
 USUAL_MM = 2
+BUNDLED_ATLAS = "CerebrA"
 _RESOLUTIONS = {"res-1": 1, "res-01": 1, "res-2": 2, "res-02": 2}
 
 

@@ -1,0 +1,115 @@
+"""A T1w's way into standard space: fMRIPrep's transform or our own, and how well it fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from na_pipeline.anatomy.labels import NAMED_REGIONS
+from na_pipeline.anatomy.resampling import bounding_box, cropped, rebinned
+from na_pipeline.anatomy.template.fmriprep import TransformFiles, load_transform
+from na_pipeline.anatomy.template.icbm import load_template
+from na_pipeline.anatomy.template.registration import outline, register
+from na_pipeline.anatomy.template.tissues import tissue_codes
+from na_pipeline.anatomy.template.warp import Warp
+from na_pipeline.findings import Finding, clause
+from na_pipeline.volume import Volume
+
+# Wide on purpose: docs/how-to/standard-space.md has the figures of sound registrations.
+MIN_BRAIN_DICE = 0.9
+MIN_VENTRICLE_DICE = 0.5
+MAX_FOLDED = 1e-3  # of the brain
+
+
+@dataclass(frozen=True, eq=False)
+class Normalisation:
+    """A T1w in standard space.
+
+    Attributes
+    ----------
+    t1w
+        The whole head on the template's 2 mm grid.
+    sources
+        The files of a transform that was reused.
+    """
+
+    warp: Warp
+    t1w: Volume
+    details: dict[str, Any]
+    warnings: tuple[Finding, ...] = ()
+    sources: tuple[Path, ...] = ()
+
+
+def normalise(
+    t1w: Volume,
+    labels: Volume,
+    lesions: Volume | None = None,
+    existing: TransformFiles | None = None,
+) -> Normalisation:
+    """Bring a T1w into standard space, and judge the result.
+
+    Parameters
+    ----------
+    t1w, labels, lesions
+        As for `registration.register`.
+    existing
+        A transform to reuse. If it does not fit this T1w, the T1w is registered after all.
+    """
+    labels = cropped(labels, bounding_box(tissue_codes(labels.data), 2))
+    if lesions is not None and not lesions.data.any():
+        lesions = None
+    said: list[Finding] = []
+    if existing:
+        warp, name = load_transform(existing, t1w), existing.transform.name
+        fit = _fit(warp, labels, lesions)
+        if not (doubts := _doubts(fit)):
+            said += [Finding("transform-lesions-unknown", name=name)] if lesions else []
+            details = {"Source": "fmriprep", **fit}
+            return Normalisation(warp, _shown(warp, t1w), details, tuple(said), existing.paths)
+        said.append(Finding("transform-rejected", name=name, reason=doubts[0]))
+    warp = register(t1w, labels, lesions)
+    fit = _fit(warp, labels, lesions)
+    said += [Finding("normalisation-doubtful", reason=doubt) for doubt in _doubts(fit)[:1]]
+    details = {"Source": "builtin", "LesionsMasked": lesions is not None, **fit}
+    return Normalisation(warp, _shown(warp, t1w), details, tuple(said))
+
+
+def _shown(warp: Warp, t1w: Volume) -> Volume:
+    return warp.to_standard(rebinned(t1w, 1.0) if t1w.spacing_mm.max() < 0.9 else t1w)
+
+
+def _fit(warp: Warp, labels: Volume, lesions: Volume | None) -> dict[str, float]:
+    """Compare the labels with the template, away from lesions."""
+    template = load_template()
+
+    def share(mask: np.ndarray, like: Volume) -> Volume:
+        return warp.to_standard(Volume(mask.astype(np.uint8), like.affine))
+
+    healthy = share(lesions.data != 0, lesions).data == 0 if lesions else np.True_
+
+    def dice(found: np.ndarray, expected: np.ndarray) -> float:
+        found, expected = (found >= 0.5) & healthy, (expected >= 0.5) & healthy
+        return round(float(2 * (found & expected).sum() / max(found.sum() + expected.sum(), 1)), 3)
+
+    brain = outline(share(tissue_codes(labels.data) > 0, labels))
+    ventricles = share(np.isin(labels.data, NAMED_REGIONS["ventricles"]), labels).data
+    return {
+        "BrainDice": dice(brain, template.brain.data),
+        "VentricleDice": dice(ventricles, template.ventricles.data),
+        "FoldedPercent": round(100 * float((warp.jacobian()[template.brain.data] <= 0).mean()), 3),
+    }
+
+
+def _doubts(fit: dict[str, float]) -> Sequence[dict[str, Any]]:
+    doubts = []
+    if fit["FoldedPercent"] > 100 * MAX_FOLDED:
+        doubts.append(clause("warp-folded", percent=fit["FoldedPercent"]))
+    for part, dice, least in (
+        ("brain", fit["BrainDice"], MIN_BRAIN_DICE),
+        ("ventricles", fit["VentricleDice"], MIN_VENTRICLE_DICE),
+    ):
+        if dice < least:
+            doubts.append(clause("template-misfit", part=part, dice=dice, least=least))
+    return doubts

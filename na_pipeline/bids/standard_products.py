@@ -1,0 +1,100 @@
+"""What is written for a scan in standard space: the content of each file, and what describes it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from na_pipeline.anatomy.resampling import moved
+from na_pipeline.anatomy.template.icbm import CEREBRA
+from na_pipeline.anatomy.template.spaces import SPACE, USUAL_MM
+from na_pipeline.bids import standard_names
+from na_pipeline.io.images import save_volume
+from na_pipeline.io.tables import write_rows
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from na_pipeline.anatomy.template.atlas import Atlas
+    from na_pipeline.anatomy.template.normalisation import Normalisation
+    from na_pipeline.volume import Volume
+
+TEMPLATE = "ICBM 152 nonlinear symmetric 2009a, on the grid of 2009c"
+
+
+class Entry(NamedTuple):
+    """A product, with the keys of its sidecar that are its own."""
+
+    name: str
+    save: Callable[[Path], None]
+    keys: dict[str, Any]
+
+
+def record_sections(normalisation: Normalisation, atlases: Sequence[Atlas]) -> dict[str, Any]:
+    """Return the record's ``Normalisation``, and its ``Atlases`` if there are any."""
+    named = {atlas.name: _origin(atlas) for atlas in atlases}
+    return {"Normalisation": _section(normalisation)} | ({"Atlases": named} if named else {})
+
+
+def _origin(atlas: Atlas) -> dict[str, Any]:
+    file = {} if atlas.source == CEREBRA else {"File": atlas.source.as_uri()}
+    return file | {"Parcels": len(atlas.parcels)}
+
+
+def _section(normalisation: Normalisation) -> dict[str, Any]:
+    reused = [path.as_uri() for path in normalisation.sources]
+    origin = {"Files": reused} if reused else {"Template": TEMPLATE}
+    return {"Space": SPACE, **origin, **normalisation.details}
+
+
+def of_t1w(normalisation: Normalisation) -> Iterator[Entry]:
+    """Yield both transforms, and the T1w by which they can be checked."""
+    warp = normalisation.warp
+    for name, save, what in (
+        (standard_names.TO_STANDARD, warp.write_to_standard, f"the T1w into {SPACE}"),
+        (standard_names.FROM_STANDARD, warp.write_from_standard, f"an image in {SPACE} to the T1w"),
+    ):
+        text = f"Nonlinear ITK transform that resamples {what}."
+        yield Entry(name, save, {"Description": text, "Units": "mm"})
+    keys = {"Description": f"The T1w in {SPACE}.", "Units": "arbitrary", "SkullStripped": False}
+    yield Entry(standard_names.T1W, partial(_save, volume=normalisation.t1w), keys)
+
+
+def of_atlases(atlases: Sequence[Atlas], t1w_uri: str) -> Iterator[Entry]:
+    """Yield each atlas on the subject, and its table, which shares the image's sidecar."""
+    for atlas in atlases:
+        keys = {
+            "Description": f"The atlas {atlas.name}, cut to the subject's own tissue labels.",
+            "Units": "n/a",
+            "SkullStripped": True,
+            "SpatialReference": t1w_uri,
+            "Manual": False,
+        }
+        save = partial(save_volume, volume=atlas.labels)
+        yield Entry(standard_names.parcels(atlas.name), save, keys)
+        rows = [{"index": str(n), **asdict(parcel)} for n, parcel in enumerate(atlas.parcels, 1)]
+        save = partial(write_rows, columns=list(rows[0]), rows=rows)
+        yield Entry(standard_names.parcels(atlas.name, ".tsv"), save, {})
+
+
+def of_map(
+    method: str,
+    tsc: Volume,
+    sodium_to_t1w: np.ndarray,
+    normalisation: Normalisation,
+    resolution_mm: int,
+) -> Entry:
+    """Return a concentration map, interpolated once from the sodium grid and not modulated."""
+
+    def save(path: Path) -> None:
+        _save(path, normalisation.warp.to_standard(moved(tsc, sodium_to_t1w), resolution_mm))
+
+    keys = {} if resolution_mm == USUAL_MM else {"Resolution": f"{resolution_mm} mm isotropic"}
+    name = standard_names.concentration(method, resolution_mm)
+    return Entry(name, save, keys | {"Normalisation": _section(normalisation)})
+
+
+_save = partial(save_volume, space="mni")
