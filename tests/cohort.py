@@ -3,8 +3,8 @@
 import json
 
 from na_pipeline.bids.derivatives import write_scan
-from na_pipeline.bids.naming import RATIOS, RECORD, STATS, ScanFiles
-from na_pipeline.io.tables import MISSING, cell, read_rows, write_rows
+from na_pipeline.bids.naming import RATIOS, RECORD, STATS, SUMMARY, ScanFiles
+from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, cell, read_rows, write_rows
 from tests.results import make_results, make_scan
 
 
@@ -21,8 +21,11 @@ class Cohort:
         write_scan(folder, scan, make_results())
         return ScanFiles(folder, scan.entities)
 
-    def add(self, subject, *, gain=1.0, cells=None, record=None, **entities):
-        """Add a scan whose concentrations are ``gain`` times the model's, with other entries."""
+    def add(self, subject, *, gain=1.0, cells=None, record=None, summary=None, **entities):
+        """Add a scan whose concentrations are ``gain`` times the model's, with other entries.
+
+        ``summary`` maps regions to recommended values, or to the cells of their rows.
+        """
         files = ScanFiles(self.out, {"sub": subject, "acq": "23Na", **entities})
         for table in (STATS, RATIOS):
             rows = read_rows(self._model.path(table))
@@ -33,7 +36,15 @@ class Cohort:
             write_rows(files.path(table), list(rows[0]), rows)
         content = json.loads(self._model.path(RECORD).read_text())
         for key, value in (record or {}).items():
-            content[key] = content[key] | value if isinstance(value, dict) else value
+            content[key] = content.get(key, {}) | value if isinstance(value, dict) else value
+        if summary:
+            usual = {"se": "2", "units": "mmol/L", "basis": "tissue model"}
+            rows = [
+                usual | {"region": name} | (own if isinstance(own, dict) else {"value": cell(own)})
+                for name, own in summary.items()
+            ]
+            write_rows(files.path(SUMMARY), list(SUMMARY_COLUMNS), rows)
+            content["Products"].append(SUMMARY)
         files.path(RECORD).write_text(json.dumps(content))
         return files
 

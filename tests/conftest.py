@@ -31,3 +31,18 @@ def public_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("NA_PIPELINE_TEST_DATA does not name the folder of public test data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def model_scan(tmp_path_factory):
+    from tests.cohort import Cohort
+
+    return Cohort.write_model(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture
+def cohort(tmp_path, model_scan):
+    """Empty raw and derivatives folders, to which made-up scans can be added."""
+    from tests.cohort import Cohort
+
+    return Cohort(tmp_path, model_scan)

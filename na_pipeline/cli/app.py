@@ -43,6 +43,13 @@ def _run(args: argparse.Namespace) -> int:
 def _from_derivatives(args: argparse.Namespace) -> int:
     if args.dry_run:
         raise UsageError("--dry-run goes with the participant level, and without --reports-only.")
+    # Checked before anything is written, as this may be the raw dataset by mistake.
+    patterns = ("sub-*/anat/*_record.json", "sub-*/ses-*/anat/*_record.json")
+    if not any(any(args.output_dir.glob(pattern)) for pattern in patterns):
+        raise UsageError(
+            f"OUTPUT_DIR {args.output_dir} has no results of na-pipeline. Run the participant "
+            "level first, and give the folder that it wrote as the second argument."
+        )
     subjects = [label.removeprefix("sub-") for label in args.participant_label or ()]
     if args.analysis_level == "group":
         return _group(args, subjects)
@@ -57,7 +64,14 @@ def _group(args: argparse.Namespace, subjects: list[str]) -> int:
     bids_dir = args.bids_dir if args.bids_dir.is_dir() else None
     if bids_dir is None:
         _log.warning("%s is not a folder, so participants.tsv is not used.", args.bids_dir)
-    result = run_group(args.output_dir, bids_dir, participants=subjects, group_by=args.group_by)
+    result = run_group(
+        args.output_dir,
+        bids_dir,
+        participants=subjects,
+        group_by=args.group_by,
+        model=args.model,
+        controls=args.controls,
+    )
     for warning in result.warnings:
         _log.warning("%s", warning)
     _log.info("Gathered %d scan(s). Open %s", result.n_scans, result.report)
@@ -69,9 +83,7 @@ def _reports(args: argparse.Namespace, subjects: list[str]) -> int:
 
     folders = sorted(path.name for path in args.output_dir.glob("sub-*") if path.is_dir())
     present = [name.removeprefix("sub-") for name in folders]
-    if missing := [f"sub-{s}" for s in subjects if s not in present] or (
-        [] if present else ["any"]
-    ):
+    if missing := [f"sub-{s}" for s in subjects if s not in present]:
         raise UsageError(
             f"{args.output_dir} has no results for {', '.join(missing)} to report on. "
             "Run the participant level without --reports-only first."

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from na_pipeline import __version__
+from na_pipeline.cli.groupflags import add_group_flags
 from na_pipeline.quantify.correction_settings import CorrectionSettings
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.settings import ReconSettings
@@ -74,9 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_fields(parser.add_argument_group("B1 and T1 corrections"), CorrectionSettings)
     _add_calibration(parser.add_argument_group("calibration").add_argument)
     _add_fields(parser.add_argument_group("decay, where the scan cannot tell it"), DecaySettings)
-    parser.add_argument_group("group level").add_argument(
-        "--group-by", metavar="COLUMN", help="the column of participants.tsv to plot by"
-    )
+    add_group_flags(parser.add_argument_group("group level").add_argument)
     return parser
 
 

@@ -1,1 +1,1 @@
-"""The group level: gathering the scans' tables."""
+"""The group level: gathering the scans' results, and the statistics of a study."""

@@ -20,6 +20,7 @@ from na_pipeline.quantify.statistics import PVC_COLUMNS
 
 # These choose what is written and where it is computed; they do not change the values.
 _NEUTRAL_SETTINGS = ("Methods", "Device")
+_FORCED_SENTENCE = "was used only because of --force-registration"
 _MAIN_REGIONS = ("whole_brain", "cortical_gm", "wm")
 _PROTOCOL = ("EchoTimesMs", "RepetitionTimeMs", "FlipAngleDeg", "FieldOfViewMm", "Grid")
 # Every other column, including one that a later release adds, is a measure to compare scans by.
@@ -41,6 +42,7 @@ class Member:
     ratios: list[Row]
     summary: list[Row] = field(default_factory=list)
     analysis: str = ""
+    covariates: Row = field(default_factory=dict)
 
     @cached_property
     def identity(self) -> Row:
@@ -52,7 +54,38 @@ class Member:
             **{name: ids.get(key, MISSING) for name, key in ENTITY_COLUMNS.items()},
             "scan_id": files.name,
             "analysis": self.analysis,
+            "quality": self.verdict,
         }
+
+    def cell(self, column: str) -> str:
+        """Return its value in a column of the dataset's tables, or else one of its entities."""
+        entity = self.identity[column] if column in ENTITY_COLUMNS else MISSING
+        return self.covariates.get(column, entity)
+
+    @cached_property
+    def forced(self) -> bool:
+        """Whether it rests on a registration that failed its checks."""
+        # The first release's records tell this only in a sentence.
+        return any(_FORCED_SENTENCE in text for text in self.record.warnings) or any(
+            found.get("Code") == "registration-forced" for found in self._entries("Findings")
+        )
+
+    @property
+    def verdict(self) -> str:
+        """Pass, check or fail. Without a verdict in the record, only a failure can be known."""
+        return self.record.content.get("Quality") or ("fail" if self.forced else MISSING)
+
+    def reasons(self, verdict: str | None = None) -> dict[str, str]:
+        """Return the code and the text of each reason for its verdict, or of those of one kind."""
+        return {
+            str(reason.get("Code")): str(reason.get("Text", ""))
+            for reason in self._entries("QualityReasons")
+            if verdict in (None, reason.get("Verdict"))
+        }
+
+    def _entries(self, key: str) -> list[dict[str, Any]]:
+        entries = self.record.content.get(key)
+        return [e for e in entries if isinstance(e, dict)] if isinstance(entries, list) else []
 
     @cached_property
     def recipe(self) -> dict[str, Any]:
@@ -147,15 +180,17 @@ def read_cohort(output_dir: Path, bids_dir: Path | None, labels: Sequence[str] =
     The raw dataset is optional. It adds ``participants.tsv`` and shows which scans were never run.
     """
     folders = [folder for folder in (bids_dir, output_dir) if folder and folder.is_dir()]
-    cohort = Cohort(read_participants(folders))
-    present = {path.name for folder in folders for path in folder.glob("sub-*") if path.is_dir()}
+    present = {name for folder in folders for name in _subject_folders(folder)}
+    cohort = Cohort(read_participants(folders, present))
+    # Any job that writes here has made this folder. Where there is none, reading leaves no trace.
+    in_use = (output_dir / ".locks").is_dir()
     asked = {"sub-" + name.removeprefix("sub-") for name in labels}
     raw = _raw_scans(bids_dir, asked or present) if bids_dir else {}
     for name in sorted(asked or present | cohort.participants.ids, key=naming.natural_key):
         subject = name.removeprefix("sub-")
         if name in present:
             # A job that is rewriting a scan must not pair its new tables with the old record.
-            has_results = (output_dir / name).is_dir()
+            has_results = in_use and (output_dir / name).is_dir()
             with subject_lock(output_dir, subject) if has_results else nullcontext():
                 _add_subject(cohort, output_dir, bids_dir, subject, raw.get(subject, set()))
         else:
@@ -169,8 +204,25 @@ def read_cohort(output_dir: Path, bids_dir: Path | None, labels: Sequence[str] =
             f"Run the participant level first.{reasons}"
         )
     _sort_into_analyses(cohort)
-    cohort.warnings = [*_warnings(cohort), *cohort.warnings]
+    rows, unjoined = cohort.participants.join(member.identity for member in cohort.members)
+    for member, row in zip(cohort.members, rows, strict=True):
+        member.covariates = row
+    of_tables = (*unjoined, *cohort.participants.warnings)
+    withdrawn = _withdrawn(cohort, bids_dir) if bids_dir else ()
+    cohort.warnings = [*_warnings(cohort), *of_tables, *withdrawn, *cohort.warnings]
     return cohort
+
+
+def _subject_folders(folder: Path) -> set[str]:
+    return {path.name for path in folder.glob("sub-*") if path.is_dir()}
+
+
+def _withdrawn(cohort: Cohort, bids_dir: Path) -> Iterator[Finding]:
+    """Name the participants who have left a raw dataset that still holds others."""
+    remaining = _subject_folders(bids_dir)
+    ids = dict.fromkeys(member.identity["participant_id"] for member in cohort.members)
+    if remaining and (gone := [name for name in ids if name not in remaining]):
+        yield Finding("participants-withdrawn", names=gone)
 
 
 def _add_subject(
@@ -180,6 +232,7 @@ def _add_subject(
         cohort.missing.append(Absence(f"sub-{subject}", scan, reason))
 
     records = subject_records(output_dir, subject)
+    has_raw = bids_dir and bids_dir != output_dir and (bids_dir / f"sub-{subject}").is_dir()
     for record in records:
         name = record.files.name
         if not record.done:
@@ -193,7 +246,7 @@ def _add_subject(
         cohort.members.append(member)
         if not member.stats:
             absent(name, "It has maps but no regional values, which need a T1w.")
-        if bids_dir and raw and name not in raw and not _has_images(bids_dir, record):
+        if bids_dir and has_raw and name not in raw and not _has_images(bids_dir, record):
             cohort.warnings.append(Finding("scan-withdrawn", name=name))
     for name in sorted(raw - {record.files.name for record in records}, key=naming.natural_key):
         absent(name, "Not run yet, or not finished.")
@@ -254,7 +307,3 @@ def _warnings(cohort: Cohort) -> Iterator[Finding]:
             yield Finding("protocols-differ", analysis=name, keys=varied)
     if names := list(dict.fromkeys(a.scan_id or a.participant_id for a in cohort.missing)):
         yield Finding("results-missing", names=names)
-    ids = dict.fromkeys(member.identity["participant_id"] for member in members)
-    unlisted = [name for name in ids if name not in cohort.participants.ids]
-    if cohort.participants.path and unlisted:
-        yield Finding("participants-unlisted", names=unlisted)

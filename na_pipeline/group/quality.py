@@ -41,7 +41,7 @@ class Quality:
     @property
     def flagged(self) -> bool:
         """Whether the scan needs a look."""
-        return bool(self.outliers or self.problems)
+        return bool(self.outliers or self.problems) or self.member.verdict in ("check", "fail")
 
 
 def assess(cohort: Cohort) -> list[Quality]:
@@ -120,6 +120,8 @@ def _problems(member: Member) -> list[str]:
     problems = [
         f"{method} did not converge" for method, r in runs.items() if not r.get("Converged")
     ]
+    if member.forced:
+        problems.append("the registration failed its checks and was forced")
     if runs.get("AGRdm", {}).get("Details", {}).get("EchoesDisagree"):
         problems.append("the echoes disagree")
     if record.section("RawData").get("FailedMotionFits"):

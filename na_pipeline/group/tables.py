@@ -13,25 +13,27 @@ from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, cell, describe_
 from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
 
 _ID = "participant_id"
-_SCAN_COLUMNS = {
+SCAN_COLUMNS = {
     "session_id": "The scan's session, as ses-<label>",
     "acq_id": "The scan's acquisition, as acq-<label>",
     "run_id": "The scan's run, as run-<index>",
     "scan_id": "The scan's name, with all its entities",
     "analysis": "Rows with the same number share input, units, parcellation, calibration, settings "
     "and release. Compare only those. The numbers hold for this run of the group level",
+    "quality": "The scan's verdict: pass, check or fail; n/a if its release gave none",
 }
 _QUALITY_COLUMNS = {
-    "flagged": "Whether the scan has an outlier or a problem",
+    "flagged": "Whether the scan has an outlier, a problem, or the verdict check or fail",
     "outliers": f"The columns that lie over {MAX_Z} robust standard deviations from the median of "
     "the scan's analysis",
     "problems": "What is wrong whatever the other scans show",
     "n_warnings": "The number of warnings in the subject's report",
+    "quality_reasons": "The codes of the warnings that gave the scan its verdict",
 }
 _TEXTS = {
     _ID: "The participant",
     "reason": "Why there are no regional values",
-    **_SCAN_COLUMNS,
+    **SCAN_COLUMNS,
     **_QUALITY_COLUMNS,
     **STATS_COLUMNS,
     **RATIO_COLUMNS,
@@ -52,8 +54,13 @@ def write_group_tables(output_dir: Path, cohort: Cohort, quality: list[Quality])
         "ratios": _long(cohort, "ratios", RATIO_COLUMNS, units),
         "wide": _wide(cohort, units),
         "quality": _quality(quality),
-        "missing": (_describe((_ID, "scan_id", "reason")), [vars(a) for a in cohort.missing]),
+        "missing": (describe((_ID, "scan_id", "reason")), [vars(a) for a in cohort.missing]),
     }
+    return write_tables(output_dir, cohort, tables)
+
+
+def write_tables(output_dir: Path, cohort: Cohort, tables: dict[str, Table]) -> list[Path]:
+    """Write each table as ``group_<name>.tsv`` with its dictionary, and return their paths."""
     levels = {
         a.name: "; ".join(f"{k}: {cell(v)}" for k, v in a.recipe.items()) for a in cohort.analyses
     }
@@ -69,7 +76,8 @@ def write_group_tables(output_dir: Path, cohort: Cohort, quality: list[Quality])
     return paths
 
 
-def _describe(columns: Iterable[str], units: str | None = None) -> Dictionary:
+def describe(columns: Iterable[str], units: str | None = None) -> Dictionary:
+    """Return the dictionary of columns that several tables share."""
     return {column: describe_column(column, _TEXTS.get(column), units) for column in columns}
 
 
@@ -78,18 +86,13 @@ def _long(cohort: Cohort, table: str, usual: Iterable[str], units: str | None) -
     firsts = (rows[0] for member in cohort.members if (rows := getattr(member, table)))
     columns = dict.fromkeys(column for row in firsts for column in row) or usual
     rows = (row | member.identity for member in cohort.members for row in getattr(member, table))
-    return _describe((_ID, *columns, *_SCAN_COLUMNS), units), rows
+    return describe((_ID, *columns, *SCAN_COLUMNS), units), rows
 
 
 def _summary(cohort: Cohort) -> Table:
-    texts = SUMMARY_COLUMNS | {"quality": "The verdict in the scan's record: pass, check or fail"}
-    own = {column: describe_column(column, text) for column, text in texts.items()}
-    rows = (
-        row | member.identity | {"quality": cell(member.record.content.get("Quality"))}
-        for member in cohort.members
-        for row in member.summary
-    )
-    return _describe([_ID]) | own | _describe(_SCAN_COLUMNS), rows
+    own = {column: describe_column(column, text) for column, text in SUMMARY_COLUMNS.items()}
+    rows = (row | member.identity for member in cohort.members for row in member.summary)
+    return describe([_ID]) | own | describe(("quality", *SCAN_COLUMNS)), rows
 
 
 def _measures(member: Member) -> Iterator[tuple[tuple[str, str, str | None], str]]:
@@ -104,11 +107,11 @@ def _wide(cohort: Cohort, units: str | None) -> Table:
     members, participants = cohort.members, cohort.participants
     keys = dict.fromkeys(key for member in members for key, _ in _measures(member))
     names = {key: "_".join(filter(None, (key[1], key[2], key[0]))) for key in keys}
-    head = _describe((_ID, *_SCAN_COLUMNS, "units", "parcellation"))
+    head = describe((_ID, *SCAN_COLUMNS, "units", "parcellation"))
     head["units"]["Description"] = "Units of the concentrations in this row"
     measures = {}
     for (column, method, region), name in names.items():
-        own = measures[name] = _describe([column], units)[column]
+        own = measures[name] = describe([column], units)[column]
         own["LongName"] = ", ".join(filter(None, (method, region, own["LongName"])))
 
     joined, taken = {}, {*head, *measures, *participants.columns}
@@ -119,12 +122,12 @@ def _wide(cohort: Cohort, units: str | None) -> Table:
                 name = f"participant_{name}"
         joined[column] = name
         entry = participants.dictionary.get(column)
-        head[name] = entry if isinstance(entry, dict) else {"Description": "From participants.tsv"}
+        unknown = {"Description": "From participants.tsv or a sessions file"}
+        head[name] = entry if isinstance(entry, dict) else unknown
 
     def row(member: Member) -> Row:
-        person = participants.row(member.identity)
         return {
-            **{name: person.get(column, MISSING) for column, name in joined.items()},
+            **{name: member.covariates.get(column, MISSING) for column, name in joined.items()},
             **member.identity,
             "units": member.recipe["Units"],
             "parcellation": member.recipe["Parcellation"],
@@ -140,6 +143,7 @@ def _quality(quality: list[Quality]) -> Table:
             **{name: cell(value) for name, value in scan.figures.items()},
             **scan.member.identity,
             "flagged": cell(scan.flagged),
+            "quality_reasons": ", ".join(scan.member.reasons()),
             "outliers": ", ".join(scan.outliers),
             "problems": "; ".join(scan.problems),
             "n_warnings": cell(len(scan.member.record.warnings)),
@@ -148,4 +152,4 @@ def _quality(quality: list[Quality]) -> Table:
     ]
     figures = dict.fromkeys(name for scan in quality for name in scan.figures)
     # Only calibrated scans have their concentrations here.
-    return _describe((_ID, *_SCAN_COLUMNS, *_QUALITY_COLUMNS)) | _describe(figures, "mmol/L"), rows
+    return describe((_ID, *SCAN_COLUMNS, *_QUALITY_COLUMNS)) | describe(figures, "mmol/L"), rows

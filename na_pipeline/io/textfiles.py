@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import json
+import re
 import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -130,7 +131,7 @@ def read_table(path: Path) -> "pd.DataFrame":
     """Read a table separated by tabs, semicolons or commas. All cells stay text.
 
     Cells are trimmed and empty ones become ``n/a``. Empty rows and columns are dropped, as are
-    title lines above the header.
+    title lines above the header and the row numbers that R and pandas write.
     """
     import pandas as pd
 
@@ -139,6 +140,9 @@ def read_table(path: Path) -> "pd.DataFrame":
         raise InputError(path, "is empty", "Give a table with a header line.")
     first = next((i for i, (_, row) in enumerate(rows) if sum(map(bool, row)) > 1), 0)
     header, body = rows[first][1], rows[first + 1 :]
+    if _has_row_numbers(header, [row for _, row in body]):
+        header = header if header[0] else header[1:]
+        body = [(line, row[1:]) for line, row in body]
     columns = {name: i for i, name in enumerate(header) if name}
     if len(columns) < sum(map(bool, header)):
         twice = next(name for name in columns if header.count(name) > 1)
@@ -159,6 +163,13 @@ def read_table(path: Path) -> "pd.DataFrame":
     return pd.DataFrame(cells, columns=list(columns), dtype=str)
 
 
+def _has_row_numbers(header: list[str], rows: list[list[str]]) -> bool:
+    """Whether each row starts with its own number, which has an empty heading or none at all."""
+    numbers = {row[0] for row in rows if re.fullmatch("0|[1-9][0-9]*", row[0])}
+    one_short = len(rows) > 1 and all(len(row) == len(header) + 1 and row[-1] for row in rows)
+    return len(numbers) == len(rows) and (one_short or not header[0])
+
+
 def _rows(path: Path) -> list[tuple[int, list[str]]]:
     """Return the rows that hold something, each with its line number."""
     text = read_text(path)
@@ -166,6 +177,8 @@ def _rows(path: Path) -> list[tuple[int, list[str]]]:
         text = text[text.find("\n") :]
     lines = text.split("\n")
     separator = "\t" if "\t" in text else max(";,", key=lambda s: sum(s in x for x in lines))
+    if re.fullmatch('"[^"]*"( "[^"]*")+', lines[0]):  # the default of R's write.table
+        separator = " "
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
     try:
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]

@@ -1,26 +1,30 @@
 """Plots and summaries of one analysis of a cohort."""
 
 import math
-import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
-from na_pipeline.bids.naming import natural_key
+from na_pipeline.anatomy.labels import NAMED_REGIONS
+from na_pipeline.group.cells import is_number, sorted_levels
 from na_pipeline.group.gathering import LONG_ONLY, Analysis
 from na_pipeline.io.tables import MISSING, number
 from na_pipeline.quantify.statistics import RATIOS
+from na_pipeline.report.group_svg import printable
 from na_pipeline.report.page import METHOD_COLOURS, RECOMMENDED, label, main_regions
 from na_pipeline.settings import RECONSTRUCTIONS
 
 MAX_LEVELS = 8
 OTHER = "(all others)"
 _PER_ROW = 5
-_MAX_LABEL_LENGTH = 24
+_MANY = 100
+_USUAL, _FLAGGED = "#0072b2", "#e69f00"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +41,30 @@ class Measure:
         return next(reversed(self.values))
 
 
-def measures(analysis: Analysis) -> list[Measure]:
+@dataclass(frozen=True)
+class Point:
+    """How a scan is drawn: at its value of a column, with a link to its report if there is one."""
+
+    participant: str
+    cell: str
+    link: str | None = None
+    flagged: bool = False
+
+
+def region_title(name: str) -> str:
+    """Return our own regions in words, and any other name as its table spells it."""
+    return label(name) if name in ("whole_brain", *NAMED_REGIONS, *RATIOS) else name
+
+
+def leading_regions(analysis: Analysis) -> list[str]:
+    """Return the regions that are shown whatever their result."""
+    return [name for name in main_regions(analysis.recipe["CoarseLabels"]) if name != "vitreous"]
+
+
+def measures(analysis: Analysis, further: Sequence[str] = ()) -> list[Measure]:
     """Return what can be compared between an analysis's scans: never arbitrary units."""
     members, coarse = analysis.members, analysis.recipe["CoarseLabels"]
-    regions = [r for r in main_regions(coarse) if r != "vitreous"]
+    regions = [r for r in dict.fromkeys((*leading_regions(analysis), *further)) if r not in RATIOS]
     few = ("whole_brain",) if coarse else ("cortical_gm", "wm")
     ratios = dict.fromkeys(c for m in members for row in m.ratios[:1] for c in row)
     columns = dict.fromkeys(c for m in members for row in m.stats[:1] for c in row)
@@ -51,7 +75,7 @@ def measures(analysis: Analysis) -> list[Measure]:
         if column in LONG_ONLY or not (analysis.calibrated or column == "t2star_ms"):
             continue
         if column == "mean":
-            wanted += [(f"{label(region)} (mmol/L)", region, column) for region in regions]
+            wanted += [(f"{region_title(region)} (mmol/L)", region, column) for region in regions]
         else:
             wanted += [(f"{label(r)}: {label(column)}", r, column) for r in few]
     found = []
@@ -76,49 +100,54 @@ def methods_of(measures: list[Measure]) -> list[str]:
 
 def levels(cells: list[str]) -> dict[str, np.ndarray] | None:
     """Return the scans in each level of a column, or None if it is continuous."""
-    counts = Counter(cells)
-    given = [cell for cell in counts if cell != MISSING]
-    numeric = all(math.isfinite(_typed_number(cell)) for cell in given)
-    if numeric and len(given) > MAX_LEVELS:
+    counts = Counter(cell for cell in cells if cell != MISSING)
+    # Numbers stand for groups only if they are few, and mostly shared by several scans.
+    varied = len(counts) > min(MAX_LEVELS, max(2, counts.total() / 2))
+    if varied and all(map(is_number, counts)):
         return None
-    kept = [cell for cell, _ in counts.most_common() if cell != MISSING][:MAX_LEVELS]
-    kept.sort(key=_typed_number if numeric else natural_key)
+    kept = sorted_levels(cell for cell, _ in counts.most_common(MAX_LEVELS))
     names = np.array([c if c in kept or c == MISSING else OTHER for c in cells], object)
     return {name: names == name for name in (*kept, OTHER, MISSING) if (names == name).any()}
 
 
 def by_method(measures: list[Measure]) -> Figure:
     """A panel for each measure, with the methods side by side."""
-    figure, panels = _panels(measures, 2.5)
-    for axes, measure in zip(panels, measures, strict=True):
+    rows = math.ceil(len(measures) / _PER_ROW)
+    figure = Figure(figsize=(12.4, 2.5 * rows))
+    for index, measure in enumerate(measures, 1):
+        axes = _styled(figure.add_subplot(rows, _PER_ROW, index), measure.title)
         for place, (method, values) in enumerate(measure.values.items()):
-            _strip(axes, place, 0.6, values, METHOD_COLOURS[method])
+            known = values[np.isfinite(values)]
+            x, style = place + _jitter(known.size), _dots(known.size)
+            axes.scatter(x, known, color=METHOD_COLOURS[method], rasterized=x.size > _MANY, **style)
+            _quartiles(axes, place, known)
         _name_places(axes, list(measure.values))
     figure.tight_layout()
     return figure
 
 
-def by_column(measures: list[Measure], column: str, cells: list[str]) -> Figure:
-    """A panel for each measure, against a column of participants.tsv."""
-    figure, panels = _panels(measures, 3.0)
-    groups = levels(cells)
-    for axes, measure in zip(panels, measures, strict=True):
-        axes.set_xlabel(_printable(column))
-        width = 0.8 / len(measure.values)
-        for index, (method, values) in enumerate(measure.values.items()):
-            if groups is None:
-                _dots(
-                    axes, np.array(list(map(_typed_number, cells))), values, METHOD_COLOURS[method]
-                )
-            for place, inside in enumerate((groups or {}).values()):
-                x = place - 0.4 + (index + 0.5) * width
-                _strip(axes, x, 0.85 * width, values[inside], METHOD_COLOURS[method])
-        if groups:
-            _name_places(axes, [_printable(name) for name in groups])
-    methods = methods_of(measures)
-    keys = [Line2D([], [], marker="o", linestyle="", color=METHOD_COLOURS[m]) for m in methods]
-    figure.legend(keys, methods, loc="upper left", ncols=len(methods), frameon=False)
-    figure.tight_layout(rect=(0, 0, 1, 1 - 0.35 / figure.get_figheight()))
+def by_column(measure: Measure, column: str | None, points: Sequence[Point]) -> Figure:
+    """Draw each scan's best value against a column. Lines join a participant's scans."""
+    figure = Figure(figsize=(2.9, 2.7))
+    axes = _styled(figure.add_subplot(), measure.title)
+    y, cells = measure.values[measure.best], [point.cell for point in points]
+    x, groups = np.array([number(cell) for cell in cells]), levels(cells)
+    for place, inside in enumerate((groups or {}).values()):
+        x[inside] = place + _jitter(inside.sum())
+        _quartiles(axes, place, y[inside & np.isfinite(y)])
+    if groups:
+        _name_places(axes, [printable(name, 20) if column else "All scans" for name in groups])
+    axes.set_xlabel(printable(column or ""), size=9)
+    drawn = np.flatnonzero(np.isfinite(x + y))
+    paths: dict[str, list[tuple[float, float]]] = {}
+    for index in drawn[np.argsort(x[drawn])]:
+        paths.setdefault(points[index].participant, []).append((x[index], y[index]))
+    lines = [path for path in paths.values() if len(path) > 1]
+    axes.add_collection(LineCollection(lines, colors="#b8c0c8", linewidths=0.6, zorder=1))
+    colours = [_FLAGGED if points[index].flagged else _USUAL for index in drawn]
+    dots = axes.scatter(x[drawn], y[drawn], c=colours, zorder=3, **_dots(drawn.size))
+    dots.set_urls([points[index].link for index in drawn])
+    figure.tight_layout(pad=0.5)
     return figure
 
 
@@ -132,36 +161,32 @@ def summary(values: np.ndarray | None) -> str:
     return f"{known.mean():.{digits}f}{spread} ({known.size})"
 
 
-def _panels(measures: list[Measure], height: float) -> tuple[Figure, list[Axes]]:
-    rows = math.ceil(len(measures) / _PER_ROW)
-    figure = Figure(figsize=(12.4, height * rows))
-    panels = [figure.add_subplot(rows, _PER_ROW, place + 1) for place in range(len(measures))]
-    for axes, measure in zip(panels, measures, strict=True):
-        axes.set_title(measure.title, fontsize=9.5, fontweight="bold")
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.locator_params(nbins=5)
-        axes.ticklabel_format(useOffset=False)
-        axes.tick_params(labelsize=9)
-    return figure, panels
+def _styled(axes: Axes, title: str) -> Axes:
+    axes.set_title(printable(title, 32), fontsize=9.5, fontweight="bold")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params(nbins=5)
+    axes.ticklabel_format(useOffset=False)
+    axes.tick_params(labelsize=9)
+    return axes
 
 
-def _strip(axes: Axes, x: float, width: float, values: np.ndarray, colour: str) -> None:
-    """Draw every scan, with the median and the quartiles."""
-    known = values[np.isfinite(values)]
-    if known.size:
-        spread = (np.arange(known.size) * 0.618 + 0.5) % 1 - 0.5  # even, and the same on every run
-        _dots(axes, x + 0.8 * width * spread, known, colour)
-        low, median, high = np.percentile(known, (25, 50, 75))
-        xs = [x - width / 2, x + width / 2, np.nan, x, x]
-        axes.plot(xs, [median, median, np.nan, low, high], color="black", linewidth=1.2)
+def _jitter(count: int) -> np.ndarray:
+    """Return offsets that are even, and the same on every run."""
+    return 0.48 * ((np.arange(count) * 0.618 + 0.5) % 1 - 0.5)
 
 
-def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
-    many = len(y) > 100
-    size, alpha = (2.5, 0.4) if many else (4.5, 0.75)
-    axes.plot(
-        x, y, "o", color=colour, markersize=size, markeredgewidth=0, alpha=alpha, rasterized=many
-    )
+def _dots(count: int) -> dict[str, Any]:
+    size, alpha = (7, 0.45) if count > _MANY else (30, 0.8)
+    return {"s": size, "alpha": alpha, "linewidths": 0}
+
+
+def _quartiles(axes: Axes, x: float, values: np.ndarray) -> None:
+    if values.size:
+        low, median, high = np.percentile(values, (25, 50, 75))
+        xs = [x - 0.3, x + 0.3, np.nan, x, x]
+        # Over a crowd of dots, but under a few, which are there to be clicked.
+        layer = 4 if values.size > _MANY else 2
+        axes.plot(xs, [median, median, np.nan, low, high], "k", linewidth=1.2, zorder=layer)
 
 
 def _name_places(axes: Axes, names: list[str]) -> None:
@@ -170,17 +195,3 @@ def _name_places(axes: Axes, names: list[str]) -> None:
     for text in axes.get_xticklabels() if crowded else ():
         text.set(rotation=30, horizontalalignment="right", rotation_mode="anchor")
     axes.set_xlim(-0.6, len(names) - 0.4)
-
-
-def _typed_number(cell: str) -> float:
-    """Read a number as people type it. 1,234 may mean two things, and stays text."""
-    return number(re.sub(r",(?![0-9]{3}$)", ".", cell).replace("\N{MINUS SIGN}", "-"))
-
-
-def _printable(text: str) -> str:
-    """Return a user's text short enough for a plot, without characters that XML forbids."""
-    text = "".join(character if character.isprintable() else " " for character in text)
-    if len(text) <= _MAX_LABEL_LENGTH:
-        return text
-    half = _MAX_LABEL_LENGTH // 2
-    return f"{text[:half]}…{text[1 - half :]}"

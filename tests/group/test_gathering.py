@@ -8,25 +8,15 @@ from hypothesis import strategies as st
 
 from na_pipeline.bids.derivatives import write_failure, write_scan
 from na_pipeline.bids.naming import RATIOS, RECORD, STATS
+from na_pipeline.cli.app import main
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.findings import Finding
 from na_pipeline.group.gathering import read_cohort
 from na_pipeline.group.quality import MAX_Z, assess, robust_z
 from na_pipeline.group.tables import write_group_tables
 from na_pipeline.io.tables import label
-from tests.cohort import Cohort
 from tests.findings import codes, facts
 from tests.results import as_images, make_results, make_scan, with_coarse_labels, with_summary
-
-
-@pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    return Cohort.write_model(tmp_path_factory.mktemp("model"))
-
-
-@pytest.fixture
-def cohort(tmp_path, model):
-    return Cohort(tmp_path, model)
 
 
 def run(cohort, labels=()):
@@ -226,6 +216,61 @@ def test_echoes_that_do_not_match_are_problems(cohort):
     cohort.add("1", record={"Reconstructions": disagree, "RawData": {"FailedMotionFits": 1}})
     (problems,) = run(cohort)[0]["quality"].problems
     assert "the echoes disagree" in problems and "motion could not be measured" in problems
+
+
+def test_the_verdict_is_in_every_table_of_scans_and_flags_a_scan(cohort):
+    reason = {"Code": "motion-large", "Verdict": "check", "Text": "The head moved."}
+    cohort.add("1", record={"Quality": "pass"})
+    cohort.add("2", record={"Quality": "check", "QualityReasons": [reason]})
+    cohort.add("3", record={"Quality": ""})
+    tables, _ = run(cohort)
+    for name in ("summary", "stats", "ratios", "wide", "quality"):
+        verdicts = tables[name].groupby("participant_id").quality.first()
+        assert list(verdicts) == ["pass", "check", "n/a"]
+    assert list(tables["quality"].flagged) == ["false", "true", "false"]
+    assert list(tables["quality"].quality_reasons) == ["n/a", "motion-large", "n/a"]
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        {"Findings": [{"Code": "registration-forced", "Facts": {}}]},
+        {
+            "Warnings": [
+                "The registration failed and was used only because of --force-registration."
+            ]
+        },
+    ],
+)
+def test_a_forced_registration_fails_a_scan_whose_record_has_no_verdict(cohort, record):
+    cohort.add("1", record=record | {"Quality": ""})
+    (row,) = run(cohort)[0]["quality"].itertuples()
+    assert (row.flagged, row.quality) == ("true", "fail")
+    assert "registration failed" in row.problems
+
+
+def test_whoever_has_left_the_raw_dataset_is_named(cohort):
+    for subject in "123":
+        cohort.add(subject)
+    kept = make_scan(cohort.raw, "1").files[0].path
+    kept.parent.mkdir(parents=True), kept.touch()
+    (cohort.raw / "sub-2" / "anat").mkdir(parents=True)
+    warnings = run(cohort)[1]
+    assert facts(warnings, "participants-withdrawn") == {"names": ["sub-3"]}
+    assert facts(warnings, "scan-withdrawn") == {"name": "sub-2_acq-23Na"}
+    assert "participants-withdrawn" in codes(run(cohort, ["3"])[1])
+
+
+@pytest.mark.parametrize("words", [["group"], ["participant", "--reports-only"]])
+def test_the_raw_dataset_given_as_the_output_stays_untouched(cohort, capsys, words):
+    (cohort.raw / "sub-01" / "anat").mkdir(parents=True)
+    before = sorted(cohort.raw.rglob("*"))
+    for first in (cohort.raw, cohort.out):
+        assert main([str(first), str(cohort.raw), *words]) == 2
+        assert "second argument" in capsys.readouterr().err
+    with pytest.raises(UsageError):
+        read_cohort(cohort.raw, cohort.raw)
+    assert sorted(cohort.raw.rglob("*")) == before
 
 
 def test_robust_z_is_the_usual_one_for_normal_data():

@@ -1,4 +1,3 @@
-import base64
 import shutil
 from xml.etree import ElementTree
 
@@ -11,42 +10,48 @@ from na_pipeline.errors import UsageError
 from na_pipeline.group.gathering import read_cohort
 from na_pipeline.report import group_plots
 from na_pipeline.report.group import run_group
-from tests.cohort import Cohort
 from tests.results import as_images, make_results, make_scan, with_summary
 
 NASTY = ["<script>1</script>", r"$\bad{$", "=1+1", "患者\x07"]
 
 
-@pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    return Cohort.write_model(tmp_path_factory.mktemp("model"))
-
-
-@pytest.fixture
-def cohort(tmp_path, model):
-    return Cohort(tmp_path, model)
-
-
 def test_the_group_report_in_a_browser(cohort, open_report):
-    column = "<i>$x_$</i>"
-    for number, gain in enumerate((1, 1.01, 0.99, 2)):
-        cohort.add(f"0{number}", gain=gain)
-    rows = [(f"sub-0{number}", text) for number, text in enumerate([*NASTY, "absent"])]
+    column, rng = "<i>$x_$</i>", np.random.default_rng(0)
+    rows = [("sub-absent", "n/a")]
+    for number in range(12):
+        values = {"cortical_gm": 60, "wm": 40 + 4 * (number % 4 == 0), NASTY[0]: 50 - number % 4}
+        for run in "12":
+            summary = {name: rng.normal(value, 0.2) for name, value in values.items()}
+            cohort.add(f"{number:02}", gain=1 + (number == 3), summary=summary, run=run)
+        rows.append((f"sub-{number:02}", NASTY[number % 4]))
     cohort.list_participants(("participant_id", column), *rows)
     (cohort.out / "sub-03.html").touch()
 
-    outputs = run_group(cohort.out, cohort.raw, group_by=column)
+    outputs = run_group(cohort.out, cohort.raw, model=column, controls=f"{column}={NASTY[0]}")
     page = open_report(outputs.report)
 
-    assert page.locator("main > :first-child li").all_inner_texts() == list(outputs.warnings)
-    assert "Missing from the results: sub-04" in outputs.warnings[0]
-    assert page.locator("#quality ~ details[open] a").get_attribute("href") == "./sub-03.html"
+    answer = page.locator("main > :first-child")
+    assert answer.locator("h3").first.inner_text() == f"{column}: {NASTY[1]} minus {NASTY[0]}"
+    assert "White matter: \N{MINUS SIGN}" in answer.locator("ul").first.inner_text()
+    assert NASTY[0] in answer.locator("svg text").all_text_contents()
+    assert page.locator("#warnings li").all_inner_texts() == list(outputs.warnings)
+    assert "Missing from the results: sub-absent" in outputs.warnings[0]
     assert page.locator("script, main i").count() == 0
-    assert page.locator("h3").last.inner_text() == f"By {column}"
-    assert set(NASTY) <= set(page.locator("table").last.locator("th").all_text_contents())
-    plot = base64.b64decode(page.locator("img").last.get_attribute("src").partition(",")[2])
-    labels = set(ElementTree.fromstring(plot).itertext())
-    assert {column, *NASTY[:3], "患者 "} <= labels
+    assert page.locator("#z-scores tr").count() == 1 + 18
+    assert page.locator("#repeatability tr").count() == 1 + 2
+
+    target = "./sub-03.html#sub-03_acq-23Na_run-1"
+    assert page.locator("#quality ~ details[open] a").first.get_attribute("href") == target
+    point = page.locator(".panel svg a").first
+    assert (point.get_attribute("href"), point.text_content().strip()) == (target, target[14:])
+    assert 3 < point.bounding_box()["width"] < 20
+    page.set_viewport_size({"width": 375, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+    files = [a.get_attribute("href") for a in page.locator("figcaption a").all()]
+    assert {cohort.out / name for name in files} == set(cohort.out.glob("group_figures/*"))
+    plot = ElementTree.parse(cohort.out / "group_figures/points_white_matter.svg").getroot()
+    assert {column, *NASTY[:3], "患者 "} <= set(plot.itertext())
 
 
 def test_the_page_compares_groups_by_the_recommended_values(cohort, open_report):
@@ -54,12 +59,12 @@ def test_the_page_compares_groups_by_the_recommended_values(cohort, open_report)
     for subject, gain in (("01", 1), ("02", 1.1)):
         scan = make_scan(cohort.raw, subject, images=True)
         write_scan(cohort.out, scan, with_summary(results, gain=gain))
-    cohort.list_participants(("participant_id", "group"), ("sub-01", "a"), ("sub-02", "b"))
+    cohort.list_participants(("Participant ID", "Group"), ("sub-01", "a"), ("sub-02", "b"))
     page = open_report(run_group(cohort.out, cohort.raw).report)
-    first, by_method, by_group = page.locator("tr:has-text('White matter (mmol/L)')").all()
-    assert first.locator("td").all_inner_texts()[1:] == ["42.0 ± 2.8 (2)", "tissue model"]
+    by_group, by_method = page.locator("tr:has-text('White matter (mmol/L)')").all()
+    cells = by_group.locator("td").all_inner_texts()[1:]
+    assert cells == ["42.0 ± 2.8 (2)", "40.0 (1)", "44.0 (1)", "tissue model"]
     assert by_method.locator("td.number").count() == 3  # the scanner's, AGR and the recommended
-    assert by_group.locator("td").all_inner_texts()[1:] == ["recommended", "40.0 (1)", "44.0 (1)"]
 
 
 def test_the_derivatives_are_enough(cohort):
@@ -67,14 +72,14 @@ def test_the_derivatives_are_enough(cohort):
     shutil.rmtree(cohort.raw)
     outputs = run_group(cohort.out, cohort.raw)
     assert (outputs.n_scans, outputs.warnings) == (1, ())
-    assert outputs.report.read_text().count("<img") == 1
+    assert "All scans" in (cohort.out / "group_figures/points_white_matter.svg").read_text()
 
 
 def test_an_unknown_column_is_refused_before_anything_is_written(cohort):
     cohort.add("01")
     cohort.list_participants(("participant_id", "age"), ("sub-01", "40"))
     with pytest.raises(UsageError, match="Choose from: age, session_id"):
-        run_group(cohort.out, cohort.raw, group_by="Age")
+        run_group(cohort.out, cohort.raw, group_by="weight")
     assert not list(cohort.out.glob("group*"))
 
 
@@ -86,15 +91,21 @@ def test_arbitrary_units_are_never_plotted(cohort):
     assert all("T2*" in title for title in titles[2:])
 
 
+def plotted(cells):
+    measure = group_plots.Measure("Value", {"AGRdm": np.arange(12.0)})
+    points = [group_plots.Point(str(n), cell, f"#{n}") for n, cell in enumerate(cells)]
+    (axes,) = group_plots.by_column(measure, "column", points).axes
+    dots = axes.collections[-1]
+    assert dots.get_urls() == [f"#{y:.0f}" for _, y in dots.get_offsets()]
+    return axes, dots.get_offsets().tolist()
+
+
 def test_values_are_plotted_at_their_own_level_or_number():
-    values = np.arange(12.0)
-    measure = group_plots.Measure("Value", {"AGRdm": values})
-    (axes,) = group_plots.by_column([measure], "group", ["b", "a", "n/a"] * 4).axes
+    axes, dots = plotted(["b", "a", "n/a"] * 4)
     assert [label.get_text() for label in axes.get_xticklabels()] == ["a", "b", "n/a"]
-    dots = np.vstack([line.get_xydata() for line in axes.lines if line.get_marker() == "o"])
-    assert all(round(x) == (1, 0, 2)[int(y) % 3] for x, y in dots)
-    (axes,) = group_plots.by_column([measure], "score", [str(-2 * v) for v in values]).axes
-    assert axes.lines[0].get_xydata().tolist() == [[-2 * value, value] for value in values]
+    assert [round(x) for x, _ in dots] == [1, 0, 2] * 4
+    _, dots = plotted(["n/a", *(str(-2 * n) for n in range(1, 12))])
+    assert dots == [[-2 * n, n] for n in range(1, 12)]
 
 
 def test_a_column_of_free_text_keeps_its_commonest_levels():
@@ -102,12 +113,6 @@ def test_a_column_of_free_text_keeps_its_commonest_levels():
     assert len(levels) == group_plots.MAX_LEVELS + 1
     assert levels["usual"].sum() == 5
     assert (sum(levels.values()) == 1).all()
-
-
-def test_numbers_are_read_as_people_type_them_unless_ambiguous():
-    assert list(group_plots.levels(["10", "2,5", "\N{MINUS SIGN}3"]))[1:] == ["2,5", "10"]
-    assert group_plots.levels([f"{n},5" for n in range(20)]) is None
-    assert group_plots.levels([f"{n},500" for n in range(20)]) is not None
 
 
 def test_summaries_pass_over_missing_values():

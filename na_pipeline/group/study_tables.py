@@ -1,0 +1,124 @@
+"""The tables of the statistics, each with its JSON dictionary."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from na_pipeline.group.gathering import Cohort
+from na_pipeline.group.study import Controls, Model, Study
+from na_pipeline.group.tables import SCAN_COLUMNS, Dictionary, Table, describe, write_tables
+from na_pipeline.io.tables import Row, cell, describe_column
+
+_REGION = {"region": "A region or a ratio of summary.tsv"}
+_COUNTS = {
+    "n": "The number of participants",
+    "n_scans": "The number of scans",
+    "units": "Units of the region's values",
+}
+_MODEL = {
+    **_REGION,
+    "term": "A column of numbers, or column[level] against its reference level",
+    "effect": "The difference from the reference level, or the change for each unit of a number",
+    "ci_low": "The lower end of the effect's 95% confidence interval",
+    "ci_high": "The upper end of the effect's 95% confidence interval",
+    "standardised": "The effect over the residual standard deviation of a visit (Cohen's d); for a "
+    "column of numbers, the effect of one standard deviation of that column",
+    "p": "The two-sided p-value of the t-test",
+    "q": "The p-value after Benjamini and Hochberg's correction over all regions of this term",
+    **_COUNTS,
+    "df": "The degrees of freedom; Satterthwaite's where participants have several visits",
+    "baseline": "The fitted value at the reference levels and at the means of the numbers",
+}
+_Z_SCORES = {
+    **_REGION,
+    "value": "The scan's recommended value",
+    "z": "The value minus controls_mean, over controls_sd",
+    "z_adjusted": "The same against what the controls let one expect for this scan's values of "
+    "the other terms of --model",
+    "controls_mean": "The controls' mean; repeated scans are weighted by their correlation",
+    "controls_sd": "The standard deviation of one control's scan",
+    "n_controls": "The number of participants among the controls",
+    "units": _COUNTS["units"],
+}
+_REPEATABILITY = {
+    **_REGION,
+    "repeats": "runs: the scans of one session; sessions: the first scan of each session",
+    "cov_percent": "The coefficient of variation: within_sd in percent of the mean",
+    "icc": "The intraclass correlation ICC(1,1)",
+    "icc_low": "The lower end of its 95% confidence interval",
+    "icc_high": "The upper end of its 95% confidence interval",
+    "mean": "The mean of the scans that have repeats",
+    "within_sd": "The standard deviation within participants",
+    **_COUNTS,
+}
+
+
+def write_study_tables(output_dir: Path, cohort: Cohort, study: Study) -> list[Path]:
+    """Write the tables that the study has, and remove those of an earlier call that it lacks."""
+    tables = {
+        "model": _model(study.model) if study.model else None,
+        "zscores": _z_scores(study, study.controls) if study.controls else None,
+        "repeatability": _repeatability(study) if study.repeats else None,
+        "excluded": _excluded(study),
+    }
+    paths = write_tables(output_dir, cohort, {name: t for name, t in tables.items() if t})
+    for name in (name for name, table in tables.items() if not table):
+        for suffix in ("tsv", "json"):
+            (output_dir / f"group_{name}.{suffix}").unlink(missing_ok=True)
+    return paths
+
+
+def _dictionary(texts: Mapping[str, str]) -> Dictionary:
+    return {column: describe_column(column, text) for column, text in texts.items()}
+
+
+def _row(source: object, columns: Mapping[str, str], **others: object) -> Row:
+    """Fill each column from the given values, or else from the attribute of its name."""
+    return {c: cell(others[c] if c in others else getattr(source, c)) for c in columns}
+
+
+def _model(model: Model) -> Table:
+    dictionary = _dictionary(_MODEL)
+    dictionary["term"]["Levels"] = {c.name: c.meaning for c in model.design.contrasts}
+    dictionary["term"]["Formula"] = str(model.formula)
+    return dictionary, (
+        _row(e, _MODEL, region=e.region.name, units=e.region.units, term=e.contrast.name)
+        for e in model.effects
+    )
+
+
+def _z_scores(study: Study, controls: Controls) -> Table:
+    def rows() -> Iterator[Row]:
+        for place in np.flatnonzero(~controls.is_control):
+            for region, norm in controls.norms.items():
+                if np.isfinite(region.values[place]):
+                    adjusted = controls.adjusted.get(region)
+                    yield study.sample.members[place].identity | _row(
+                        norm,
+                        _Z_SCORES,
+                        region=region.name,
+                        units=region.units,
+                        value=region.values[place],
+                        z=norm.z[place],
+                        z_adjusted=adjusted.z[place] if adjusted else None,
+                        controls_mean=norm.expected[place],
+                        controls_sd=norm.sd,
+                    )
+
+    own = _dictionary(_Z_SCORES)
+    own["z"]["Controls"] = f"{controls.column}={controls.level}"
+    return describe(["participant_id"]) | own | describe(SCAN_COLUMNS), rows()
+
+
+def _repeatability(study: Study) -> Table:
+    return _dictionary(_REPEATABILITY), (
+        _row(found, _REPEATABILITY, region=found.region.name, units=found.region.units)
+        for found in study.repeats
+    )
+
+
+def _excluded(study: Study) -> Table:
+    reason = _dictionary({"reason": "Why the scan is left out of the statistics"})
+    rows = [vars(absence) for absence in study.narrowest.left_out]
+    return describe(("participant_id", "scan_id")) | reason, rows
