@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.report import methods
+from na_pipeline.report import methods, standard_space
 from na_pipeline.report.figures import ScanFigures
 from na_pipeline.report.page import embed, plain_style, script, write_page
 from na_pipeline.report.tubes import tube_line
@@ -33,7 +33,9 @@ def _viewer(record: ScanRecord, figures: ScanFigures) -> dict[str, Any]:
 _RESULT_PARTS: list[_Part] = [
     _Part("Viewer", "viewer.html", _viewer),
 ]
-_CHECK_PARTS: list[_Part] = []
+_CHECK_PARTS: list[_Part] = [
+    _Part("Standard space", "standard_space.html", standard_space.part),
+]
 
 
 @dataclass

@@ -8,9 +8,10 @@ from na_pipeline.group.summary import summary_rows
 from na_pipeline.io.tables import MISSING, Row, read_rows
 from na_pipeline.quantify.statistics import RATIOS
 from na_pipeline.report.page import main_regions
+from na_pipeline.report.standard_space import parcel_names
 
 _SAID_ONCE = ("region", "method", "units", "parcellation")  # in headings, not in every row
-_MAX_FURTHER = 12  # more than a user's own regions; an atlas is folded away
+_MAX_FURTHER = 20  # of lesion classes, a user's regions and lobes; any more are folded away
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def read_values(record: ScanRecord) -> Values | None:
     main = main_regions(bool(record.section("Parcellation").get("Coarse")))
     rows = summary_rows(record, stats, ratios)
     summary = {row["region"]: row for row in rows if row["value"] != MISSING}
-    single = {*main, *RATIOS, *label_names(record).values()}
+    single = {*main, *RATIOS, *label_names(record).values(), *parcel_names(record)}
     further = [name for name in summary if name not in single and not name.startswith("label-")]
     first = (*main, *(further if len(further) <= _MAX_FURTHER else ()), *RATIOS)
     leading = [summary.pop(name) for name in first if name in summary]
