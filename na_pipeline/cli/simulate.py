@@ -25,14 +25,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--images", action="store_true", help="write the scanner's magnitude images, not k-space")
     add("--tubes", action="store_true", help="lay gel tubes of 40 and 80 mmol/L beside the head")
-    add_protocol_arguments(parser, [option.name for option in fields(Protocol)])
+    add("--patient", action="store_true", help="add a tumour, lesions, their mask and a FLAIR")
+    add(
+        "--wm-effect",
+        type=float,
+        metavar="FRACTION",
+        help="simulate a study in which white matter is higher by this much in group b",
+    )
+    add_protocol_arguments(parser, [option.name for option in fields(Protocol)], PROTOCOLS)
 
 
-def add_protocol_arguments(parser: argparse.ArgumentParser, names: Collection[str]) -> None:
-    """Add ``--protocol`` and a flag for each of these fields of `Protocol`."""
+def add_protocol_arguments(
+    parser: argparse.ArgumentParser, names: Collection[str], presets: Collection[str]
+) -> None:
+    """Add ``--protocol`` with these presets, and a flag for each of these fields of `Protocol`."""
     group = parser.add_argument_group("protocol", "A flag replaces the chosen protocol's value.")
     group.add_argument(
-        "--protocol", choices=PROTOCOLS, default="paper", help="size of the scan (default: paper)"
+        "--protocol", choices=presets, default="paper", help="the preset (default: paper)"
     )
     for option in fields(Protocol):
         if option.name in names:
@@ -77,6 +86,8 @@ def run(args: argparse.Namespace) -> int:
         freesurfer=args.freesurfer,
         images=args.images,
         tubes=args.tubes,
+        patient=args.patient,
+        wm_effect=args.wm_effect,
     )
     scans = "1 scan" if len(truths) == 1 else f"{len(truths)} scans"
     print(f"Wrote {scans} to {args.folder}, and the truth to {args.folder / TRUTH_DIR}.")

@@ -11,6 +11,7 @@ from na_pipeline.cli.parser import add_resources, add_settings, count, path
 from na_pipeline.cli.simulate import add_protocol_arguments, chosen_protocol, claim_folder
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.settings import ReconSettings
+from na_pipeline.simulate.protocol import SIZES
 
 if TYPE_CHECKING:
     from na_pipeline.simulate.heads import HeadFiles
@@ -57,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="IMAGE",
         help="FreeSurfer labels such as aparc+aseg.mgz (default: the built-in segmenter's)",
     )
-    add_protocol_arguments(parser, _PROTOCOL_FLAGS)
+    add_protocol_arguments(parser, _PROTOCOL_FLAGS, SIZES)
     add_settings(parser, skip=(*_FIXED_SETTINGS, "anchor"))
     add_resources(parser.add_argument_group("execution").add_argument)
 

@@ -1,7 +1,8 @@
 """What to simulate: the sequence, the size of the problem, and the imperfections of a scan."""
 
 import math
-from dataclasses import dataclass, field, fields
+from argparse import BooleanOptionalAction
+from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +10,8 @@ from na_pipeline.errors import UsageError
 
 FIELD_MAPS = ("fieldmap", "TB1map", "TB1DAM", "RB1map")
 AXIS_OF_LETTER = dict(zip("RLAPSI", (0, 0, 1, 1, 2, 2), strict=True))
+SODIUM_MHZ_PER_T = 11.262
+_SIGNED = ("frequency_offset_hz", "gradient_delay_us")
 _MAY_BE_ZERO = ("noise", "tilt_deg", "shift_mm", "phase_rad")  # as may what is zero by default
 # ISMRMRD counts samples and readouts in 16 bits.
 _UPPER_LIMITS = {
@@ -20,6 +23,10 @@ _UPPER_LIMITS = {
     "off_resonance_hz": 100,
     "transmit_b1": 0.3,
     "receive_b1": 0.3,
+    "field_strength_t": 12,
+    "frequency_offset_hz": 100,
+    "gradient_delay_us": 100,
+    "texture": 0.2,
 }
 
 
@@ -29,7 +36,7 @@ def _option(default: Any, text: str, **parsing: Any) -> Any:
 
 
 def _switch(text: str) -> Any:
-    return field(default=False, metadata={"help": text, "action": "store_true"})
+    return field(default=False, metadata={"help": text, "action": BooleanOptionalAction})
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,7 @@ class Protocol:
     )
     repetition_time_ms: float = _option(100.0, "repetition time")
     flip_angle_deg: float = _option(90.0, "nominal flip angle")
+    field_strength_t: float = _option(3.0, "main field")
     coils: int = _option(1, "receive channels")
     noise: float = _option(0.01, "SD of a sample's real part over the centre of k-space")
 
@@ -67,9 +75,18 @@ class Protocol:
     transmit_b1: float = _option(0.0, "SD over the brain of the relative transmit field")
     receive_b1: float = _option(0.0, "SD over the brain of the relative receive field")
     saturation: bool = _switch("let T1 recovery be incomplete, by repetition time and flip angle")
+    susceptibility: bool = _switch("add the head's own field, which grows with the main field")
+    frequency_offset_hz: float = _option(0.0, "error of the centre frequency")
+    neck: bool = _switch("add a neck that reaches out of the field of view")
+    adc_filter_samples: int = _option(0, "first samples that the receiver's filter spoils")
+    gradient_delay_us: tuple[float, ...] = _option(
+        (0.0,), "lateness of the gradients: one number, or for x, y and z", type=float, nargs="+"
+    )
+    tissue_relaxation: bool = _switch("give each tissue of each subject its own T2* and T1")
+    texture: float = _option(0.0, "SD of the relative concentration within a tissue")
 
     def __post_init__(self) -> None:
-        for name in ("echo_times_ms", "averages"):
+        for name in ("echo_times_ms", "averages", "gradient_delay_us"):
             object.__setattr__(self, name, tuple(getattr(self, name)))
         for option in fields(self):
             if option.metadata.get("type") in (int, float):
@@ -84,6 +101,10 @@ class Protocol:
             self._refuse("directions", "one letter each of R/L, A/P and S/I")
         if self.dropouts >= self.readouts:
             self._refuse("dropouts", "fewer than the readouts")
+        if len(self.gradient_delay_us) not in (1, 3):
+            self._refuse("gradient_delay_us", "one number or three")
+        if self.adc_filter_samples >= self.samples:
+            self._refuse("adc_filter_samples", "fewer than the samples")
         if self.samples < 2:
             self._refuse("samples", "at least 2")
 
@@ -97,11 +118,19 @@ class Protocol:
         """The number of averages of each echo."""
         return self.averages * (len(self.echo_times_ms) // len(self.averages))
 
+    @property
+    def stated_repetition_time_ms(self) -> float | None:
+        """The TR for the files. Without saturation there is none, as any would imply some."""
+        return self.repetition_time_ms if self.saturation else None
+
     def _check_range(self, name: str) -> None:
         value, limit = getattr(self, name), _UPPER_LIMITS.get(name, math.inf)
         may_be_zero = name in _MAY_BE_ZERO or getattr(Protocol, name) == 0
         for number in value if isinstance(value, tuple) else (value,):
-            if not math.isfinite(number) or number < 0 or not (number or may_be_zero):
+            if name in _SIGNED:
+                if not abs(number) <= limit:
+                    self._refuse(name, f"between -{limit} and {limit}")
+            elif not math.isfinite(number) or number < 0 or not (number or may_be_zero):
                 self._refuse(name, "zero or more" if may_be_zero else "above zero")
             if number > limit:
                 self._refuse(name, f"at most {limit}")
@@ -115,4 +144,21 @@ class Protocol:
 PAPER = Protocol()
 QUICK = Protocol(matrix=32, readouts=500, samples=256, noise=1.5e-3, phantom_mm=2.0, t1w_mm=2.0)
 TINY = Protocol(matrix=24, readouts=300, samples=128, noise=8e-4, phantom_mm=3.0, t1w_mm=3.0)
-PROTOCOLS = {"paper": PAPER, "quick": QUICK, "tiny": TINY}
+SIZES = {"paper": PAPER, "quick": QUICK, "tiny": TINY}
+
+REALISTIC = Protocol(
+    saturation=True,
+    susceptibility=True,
+    frequency_offset_hz=5.0,
+    neck=True,
+    adc_filter_samples=5,
+    gradient_delay_us=(4.0, 6.0, 3.0),
+    tissue_relaxation=True,
+    texture=0.05,
+    echo_motion=1.5,
+)
+# With the paper's step in k between samples, so that the filter spoils as much of k-space.
+REALISTIC_QUICK = replace(
+    REALISTIC, matrix=32, readouts=500, samples=1816, noise=4e-3, phantom_mm=2.0, t1w_mm=2.0
+)
+PROTOCOLS = SIZES | {"realistic": REALISTIC, "realistic-quick": REALISTIC_QUICK}

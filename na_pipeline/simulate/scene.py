@@ -1,22 +1,26 @@
 """The chance circumstances of one scan: where the head lies, how it moves, and the fields."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from na_pipeline.acquisition import Geometry
-from na_pipeline.simulate.phantom import Phantom
-from na_pipeline.simulate.protocol import AXIS_OF_LETTER, Protocol
-from na_pipeline.simulate.tissues import BRAIN
+from na_pipeline.simulate.phantom import NECK_LENGTH_MM, Phantom, thin_out
+from na_pipeline.simulate.protocol import AXIS_OF_LETTER, SODIUM_MHZ_PER_T, Protocol
+from na_pipeline.simulate.susceptibility import head_field_ppm
+from na_pipeline.simulate.tissues import BRAIN, RELAXATION, Relaxation, Tissue, draw_relaxation
+from na_pipeline.volume import Volume
 
 _WAVES = 4
 _WAVELENGTH_MM = 350.0
 _WEAKEST_B1 = 0.1
 _ARRAY_RADIUS_MM = 140.0
 _LOOP_RADIUS_MM = 100.0
+_TEXTURE_VOXEL_MM, _TEXTURE_SIGMA_MM = 3.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,22 @@ class SmoothField:
 
 
 @dataclass(frozen=True, eq=False)
+class OffResonance:
+    """A smooth field in Hz, and the head's own where it is simulated."""
+
+    smooth: SmoothField
+    of_head: Volume | None
+
+    def __call__(self, points_mm: np.ndarray) -> np.ndarray:
+        """Return the float32 values at (points, 3)."""
+        values = self.smooth(points_mm)
+        if self.of_head:
+            voxels = apply_affine(np.linalg.inv(self.of_head.affine), points_mm).T
+            values += ndimage.map_coordinates(self.of_head.data, voxels, order=1, mode="nearest")
+        return values
+
+
+@dataclass(frozen=True, eq=False)
 class Scene:
     """The truth about a scan, apart from the head itself.
 
@@ -50,15 +70,19 @@ class Scene:
         turns as ``exp(-2 pi i f t)``.
     phase_rad, transmit_field, receive_field, coil_centres_mm
         Fixed in the scanner.
+    relaxation, texture
+        Each tissue's relaxation, and a factor on the concentration in the world of the T1w.
     """
 
     geometry: Geometry
     poses: tuple[tuple[np.ndarray, ...], ...]
-    off_resonance_hz: SmoothField
+    off_resonance_hz: OffResonance
     phase_rad: SmoothField
     transmit_field: SmoothField
     receive_field: SmoothField
     coil_centres_mm: np.ndarray
+    relaxation: Mapping[Tissue, Relaxation]
+    texture: Volume | None
 
     @property
     def t1w_to_scanner(self) -> np.ndarray:
@@ -93,15 +117,15 @@ def draw_scene(phantom: Phantom, protocol: Protocol, seed: int = 0) -> Scene:
     """Draw a scene. Switching an imperfection on leaves all else as it was for this seed."""
     placing, moving, *shaping = np.random.default_rng(seed).spawn(6)
     middle = phantom.centre_mm()
-    pose = _displacement(placing, protocol.tilt_deg, protocol.shift_mm, middle)
+    pose = displacement(placing, protocol.tilt_deg, protocol.shift_mm, middle)
     centre = apply_affine(pose, middle)
     axes = np.zeros((3, 3))
     for column, letter in enumerate(protocol.directions):
         axes[AXIS_OF_LETTER[letter], column] = 1 if letter in "RAS" else -1
-    axes = _displacement(placing, protocol.tilt_deg, 0, centre)[:3, :3] @ axes
+    axes = displacement(placing, protocol.tilt_deg, 0, centre)[:3, :3] @ axes
 
     def moved(start: np.ndarray, amount: float) -> np.ndarray:
-        return _displacement(moving, amount, amount, centre) @ start if amount else start
+        return displacement(moving, amount, amount, centre) @ start if amount else start
 
     starts = [pose, *(moved(pose, protocol.echo_motion) for _ in protocol.echo_times_ms[1:])]
     poses = tuple(
@@ -114,15 +138,36 @@ def draw_scene(phantom: Phantom, protocol: Protocol, seed: int = 0) -> Scene:
     # Two staggered rings of loops around the head.
     around = 2 * np.pi * np.arange(protocol.coils) / protocol.coils
     ring = np.column_stack([np.cos(around), np.sin(around), np.resize([0.4, -0.4], len(around))])
+    relaxing, texturing = np.random.default_rng((phantom.seed, 2)).spawn(2)
     return Scene(
         Geometry(axes, centre),
         poses,
-        off_resonance_hz=_field(shaping[0], brain, 0, protocol.off_resonance_hz),
+        off_resonance_hz=OffResonance(
+            _field(shaping[0], brain, protocol.frequency_offset_hz, protocol.off_resonance_hz),
+            _head_field_hz(phantom, protocol, pose) if protocol.susceptibility else None,
+        ),
         phase_rad=_field(shaping[1], placed, 0, protocol.phase_rad),
         transmit_field=_field(shaping[2], placed, 1, protocol.transmit_b1),
         receive_field=_field(shaping[3], placed, 1, protocol.receive_b1),
         coil_centres_mm=(centre + _ARRAY_RADIUS_MM * ring).astype(np.float32),
+        relaxation=draw_relaxation(relaxing) if protocol.tissue_relaxation else RELAXATION,
+        texture=_texture(texturing, phantom, protocol.texture) if protocol.texture else None,
     )
+
+
+def _head_field_hz(phantom: Phantom, protocol: Protocol, pose: np.ndarray) -> Volume:
+    ppm = head_field_ppm(phantom, pose[2, :3], protocol.phantom_mm)
+    return replace(ppm, data=ppm.data * SODIUM_MHZ_PER_T * protocol.field_strength_t)
+
+
+def _texture(rng: np.random.Generator, phantom: Phantom, sd: float) -> Volume:
+    """Draw a smooth factor around 1, on a grid with room for a neck on every side."""
+    head = thin_out(phantom.tissues, _TEXTURE_VOXEL_MM)
+    room = np.ceil(NECK_LENGTH_MM / head.spacing_mm).astype(int) + 2
+    white = rng.standard_normal(head.data.shape + 2 * room, np.float32)
+    smooth = ndimage.gaussian_filter(white, _TEXTURE_SIGMA_MM / head.spacing_mm, mode="wrap")
+    factor = np.maximum(1 + sd / smooth.std() * smooth, 0)
+    return Volume(factor, head.affine @ from_matvec(np.eye(3), -room))
 
 
 def _directions(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -130,7 +175,7 @@ def _directions(rng: np.random.Generator, count: int) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def _displacement(
+def displacement(
     rng: np.random.Generator, angle_deg: float, distance_mm: float, pivot_mm: np.ndarray
 ) -> np.ndarray:
     """Return a rotation about the pivot and a translation, of these sizes in random directions."""

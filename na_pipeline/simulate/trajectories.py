@@ -11,9 +11,18 @@ from na_pipeline.simulate.protocol import Protocol
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
-def make_trajectory(protocol: Protocol) -> np.ndarray:
-    """Return float32 (readouts, samples, 3) in cycles per field of view."""
-    relative = _relative_radius(protocol.samples, protocol.radial_fraction)
+def make_trajectory(protocol: Protocol, at: np.ndarray | None = None) -> np.ndarray:
+    """Return float32 (readouts, samples, 3) in cycles per field of view.
+
+    Parameters
+    ----------
+    protocol
+        The sequence.
+    at
+        Times since the gradients began, in samples; by default those of the samples.
+    """
+    at = np.arange(protocol.samples) if at is None else np.maximum(at, 0)
+    relative = _relative_radius(at / (protocol.samples - 1), protocol.radial_fraction)
     radius = relative * protocol.radial_fraction * protocol.matrix / 2
     if protocol.trajectory == "tpi":
         height, azimuth = _cones(protocol.readouts, protocol.radial_fraction)
@@ -22,7 +31,7 @@ def make_trajectory(protocol: Protocol) -> np.ndarray:
         height, azimuth = _spiral_on_sphere(protocol.readouts)
         twist = np.zeros_like(relative)
 
-    k = np.empty((protocol.readouts, protocol.samples, 3), np.float32)
+    k = np.empty((protocol.readouts, len(at), 3), np.float32)
     for readout, z, start in zip(k, height, azimuth, strict=True):
         ring = np.sqrt(1 - z**2)
         angle = start + twist / ring
@@ -30,12 +39,32 @@ def make_trajectory(protocol: Protocol) -> np.ndarray:
     return k
 
 
-def _relative_radius(samples: int, fraction: float) -> np.ndarray:
+def played_trajectory(protocol: Protocol, axes: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Return the trajectory when each of the scanner's three gradient coils has its own delay.
+
+    Parameters
+    ----------
+    protocol, at
+        As for `make_trajectory`.
+    axes
+        The read, phase and slice directions in the scanner, as columns.
+    """
+    delays = np.array(protocol.gradient_delay_us) / 1e3 / protocol.dwell_time_ms
+    if not np.ptp(delays):
+        return make_trajectory(protocol, at - delays[0])
+    along_coils = [
+        make_trajectory(protocol, at - delay) @ coil
+        for delay, coil in zip(delays, axes, strict=True)
+    ]
+    return (np.stack(along_coils, axis=-1) @ axes).astype(np.float32)
+
+
+def _relative_radius(elapsed: np.ndarray, fraction: float) -> np.ndarray:
     """Return |k| over its value where the radial start ends, from 0 to ``1 / fraction``.
 
     Beyond 1 the radial speed falls as 1 / k**2, so the enclosed volume grows at a constant rate.
     """
-    path = np.linspace(0, (fraction**-3 + 2) / 3, samples)
+    path = elapsed * (fraction**-3 + 2) / 3
     return np.where(path < 1, path, np.cbrt(3 * path - 2))
 
 
