@@ -26,7 +26,7 @@ NOISE_SAMPLES = 4096
 NEIGHBOUR_NOISE_CORRELATION = 0.3
 _PHASE_STEP_RAD = 0.4  # between tabulated frequencies at the last sample, to meet TOLERANCE
 _ROUNDING_RAD = 1e-3  # to which the phase of a spin at the last sample is rounded
-_KNOT_CYCLES = 0.12  # per field of view: how far k may move between samples that are computed
+_KNOT_CYCLES = 0.25  # per field of view: how far k may move between samples that are computed
 _DENSE_SAMPLES = 24
 _NECK_IN_COIL_MM = 50.0  # beyond it, the coil sees less and less
 
