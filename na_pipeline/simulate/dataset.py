@@ -206,7 +206,7 @@ def _write_echoes(anat: Path, name: str, scan: Acquisition, protocol: Protocol) 
     files = []
     for number, echo in enumerate(scan.echoes, 1):
         files.append(anat / f"{name}_echo-{number}_kspace.mrd")
-        write_mrd(files[-1], scan, echo, field_strength_t=protocol.field_strength_t)
+        write_mrd(files[-1], scan, echo)
         sidecar = {"ResonantNucleus": "23Na", "TrajectoryUnits": "cycles/FOV"}
         write_json(files[-1].with_suffix(".json"), sidecar | _sequence(protocol, echo.echo_time_ms))
     return tuple(files)

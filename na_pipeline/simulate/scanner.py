@@ -53,5 +53,6 @@ def scanner_images(
         tuple(echo.echo_time_ms for echo in acquisition.echoes),
         repetition_time_ms=acquisition.repetition_time_ms,
         flip_angle_deg=acquisition.flip_angle_deg,
+        field_strength_t=acquisition.field_strength_t,
         source="simulation",
     )

@@ -94,6 +94,7 @@ def noise_free(
         scene.geometry,
         protocol.stated_repetition_time_ms,
         protocol.flip_angle_deg,
+        field_strength_t=protocol.field_strength_t,
     )
 
 
