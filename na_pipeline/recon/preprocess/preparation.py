@@ -16,6 +16,7 @@ from na_pipeline.recon.operators.density import largest_eigenvalue
 from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.preprocess.assembly import Stay, assemble, find_stays, fit_to_grid
 from na_pipeline.recon.preprocess.combining import Cleaned, clean
+from na_pipeline.recon.preprocess.consistency import reconcile
 from na_pipeline.recon.preprocess.image_samples import prepare_images
 from na_pipeline.recon.preprocess.motion import LARGEST_MM
 from na_pipeline.recon.preprocess.phases import with_maps
@@ -58,9 +59,10 @@ def prepare(
     matrix = max(acquired_matrix(echo.trajectory, fov_mm) for echo in acquisition.echoes)
     shape = grid_shape(matrix, fov_mm, settings.matrix)
     with use_threads(threads):
+        acquisition, mended = reconcile(acquisition)
         cleaned = clean(acquisition.echoes, compress=settings.solver == "fast")
         details = {"AcquiredMatrix": matrix, "Matrix": list(shape), **cleaned.details}
-        warnings: list[Finding | str] = [*acquisition.warnings, *cleaned.warnings]
+        warnings: list[Finding | str] = [*acquisition.warnings, *mended, *cleaned.warnings]
         if max(shape) < matrix:
             warnings.append(Finding("grid-coarse", grid=max(shape), acquired=matrix))
         echoes, norm = _unmoved(cleaned, shape, fov_mm, settings, backend, details, warnings)
