@@ -89,7 +89,7 @@ def read_scan(
     overrides = dict(sidecar or {})
     if isinstance(overrides.get("EchoTime"), int | float):
         overrides["EchoTime"] = [overrides["EchoTime"]]
-    if overrides.get("Trajectory"):
+    if overrides.get("Trajectory") and not isinstance(overrides["Trajectory"], dict):
         overrides["Trajectory"] = str(Path(overrides["Trajectory"]).absolute())
     files = loose_files([Path(path) for path in listed], overrides)
     return read_acquisition(files)

@@ -39,6 +39,7 @@ from na_pipeline.io.scans.nifti import sidecar_path
 from na_pipeline.io.scans.nucleus import nucleus_clues
 from na_pipeline.io.scans.sidecar import FLAGS, SODIUM
 from na_pipeline.io.textfiles import read_json, read_table, read_text
+from na_pipeline.recon.preprocess.consistency import reconcile
 
 IGNORED = ("*_kspace.*", "*_trajectory.*")
 _DESCRIPTION = "dataset_description.json"
@@ -133,6 +134,8 @@ def _write_scan(
 ) -> list[Path]:
     """Stage the files of a scan, and return where its data will be."""
     scan, paths = read_acquisition(files), []
+    if isinstance(scan, Acquisition):
+        reconcile(scan)  # to refuse now what each run would; the runs mend and report the rest
     for warning in scan.warnings:
         _LOG.warning("%s", warning)
 
@@ -248,6 +251,7 @@ def _kspace_keys(acquisition: Acquisition, echo: Echo, summary: Summary) -> dict
     return {
         "ResonantNucleus": summary.nucleus or SODIUM,
         "EchoTime": seconds(echo.echo_time_ms),
+        "EchoTimeReference": "start" if echo.is_inward else None,
         "DwellTime": seconds(echo.dwell_time_ms),
         "RepetitionTime": seconds(acquisition.repetition_time_ms),
         "FlipAngle": acquisition.flip_angle_deg,

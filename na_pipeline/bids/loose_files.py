@@ -10,6 +10,7 @@ from na_pipeline.bids.inheritance import Sidecars, bids_file, read_sidecar
 from na_pipeline.bids.naming import natural_key
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.scans import RawFile
+from na_pipeline.io.scans.cfl import partner
 from na_pipeline.io.scans.nifti import is_nifti, part_of, sidecar_path
 from na_pipeline.io.scans.nucleus import nucleus_clues
 from na_pipeline.io.scans.sidecar import nucleus_name
@@ -18,8 +19,8 @@ from na_pipeline.io.scans.sidecar import nucleus_name
 def loose_files(paths: Sequence[Path], overrides: dict[str, Any]) -> tuple[RawFile, ...]:
     """Describe the files of one scan.
 
-    ``overrides`` are sidecar keys that win over the sidecars. Its ``EchoTime`` lists one value
-    for each file, or all echoes of a single file.
+    ``overrides`` are sidecar keys that win over the sidecars. Its ``EchoTime`` and
+    ``ReadoutDirection`` list one value for each file, or for each echo of a single file.
     """
     found = [file for path in paths for file in _expand(path.absolute())]
     files = [RawFile(file.path, file.metadata | _sidecar(file.path)) for file in found]
@@ -39,6 +40,9 @@ def loose_files(paths: Sequence[Path], overrides: dict[str, Any]) -> tuple[RawFi
     described = []
     for place, file in zip(places, files, strict=True):
         own = {"EchoTime": times[place]} if times and is_split else {}
+        directions = overrides.get("ReadoutDirection")
+        if isinstance(directions, list | tuple) and len(directions) == len(files):
+            own["ReadoutDirection"] = directions[place]
         if is_nifti(file.path) and (nucleus := overrides.get("ResonantNucleus")):
             # Offline reconstructions often write their images into a proton scan's headers.
             clues = nucleus_clues(Path(), file.metadata)
@@ -62,7 +66,7 @@ def authors_t1w(paths: Sequence[Path]) -> Path | None:
 
 def _expand(path: Path) -> list[RawFile]:
     if not path.is_dir():
-        return [RawFile(path.with_suffix(".cfl") if path.suffix == ".hdr" else path)]
+        return [RawFile(partner(path, ".cfl") if path.suffix.lower() == ".hdr" else path)]
     folders = sorted(filter(Path.is_dir, path.glob("raw_echo*")), key=lambda p: natural_key(p.name))
     if not folders:
         raise InputError(

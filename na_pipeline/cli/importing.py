@@ -18,9 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="SCAN",
-        help="the k-space files (.mrd, .h5, .cfl, .dat) or NIfTI images of one scan, a DICOM "
-        "folder, or a subject folder in the layout of the method's authors. FOLDER:5,6 chooses "
-        "DICOM series by number, here and below. Leave out to add to a scan that is there",
+        help="the k-space files (.mrd, .h5, .cfl, .dat, .mat, .npy) or NIfTI images of one scan, "
+        "a DICOM folder, or a subject folder in the layout of the method's authors. FOLDER:5,6 "
+        "chooses DICOM series by number, here and below. Leave out to add to a scan that is there",
     )
     # With nargs="*", argparse would refuse files that follow a flag.
     scan.required = False

@@ -23,8 +23,22 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str | None, str]] = {
     ),
     "DwellTime": (float, "SECONDS", "time between samples"),
     "FieldOfView": (float, "MM", "field of view: one number, or read, phase and slice"),
-    "Trajectory": (_absolute, "FILE", "separate trajectory: .h5, .cfl, .npy, .mat or Pulseq .seq"),
+    "Trajectory": (
+        _absolute,
+        "FILE",
+        "separate trajectory: .h5, .cfl, .npy, .npz, .mat, Pulseq .seq, or the parameters of a "
+        "radial sequence as .json",
+    ),
     "TrajectoryUnits": (str, None, "inferred where only one reading is sensible"),
+    "TrajectoryVariable": (str, "NAME", "the trajectory's array, in a file with several"),
+    "KSpaceVariable": (str, "NAME", "the array of k-space in a .mat, .npz or .h5, as in raw.data"),
+    "KSpaceAxes": (str, "AXIS", "its axes in order: samples, readouts, coils, echoes, averages"),
+    "ReadoutDirection": (str, "WAY", "outward or inward, for each file or echo as --echo-time"),
+    "EchoTimeReference": (
+        str,
+        "POINT",
+        "start or centre: whether an inward echo's time is that of its first sample or of k = 0",
+    ),
     "MatrixSize": (int, "N", "acquired matrix, which a normalized trajectory needs"),
     "RepetitionTime": (float, "SECONDS", "time between excitations"),
     "FlipAngle": (float, "DEGREES", "flip angle"),
@@ -44,7 +58,10 @@ _OPTIONS: dict[str, tuple[Callable[[str], object], str | None, str]] = {
     "NoiseStandardDeviation": (float, "SD", "images: of the real part, in the image's units"),
     "ReadoutDuration": (float, "SECONDS", "images: duration of one readout"),
 }
-_LISTS = ("EchoTime", "FieldOfView", "MatrixSize", "UseEchoes", "GradientDelay")
+_LISTS = (
+    *("EchoTime", "FieldOfView", "MatrixSize", "UseEchoes", "GradientDelay"),
+    *("KSpaceAxes", "ReadoutDirection"),
+)
 
 
 def add_raw_arguments(parser: argparse.ArgumentParser) -> None:

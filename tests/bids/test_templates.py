@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
 from na_pipeline.io.images import save_volume
@@ -54,6 +55,17 @@ def test_each_sidecar_is_enough_for_its_format(root, template, writer, times_ms)
     acquisition = read_acquisition(scan.files)
     assert [echo.echo_time_ms for echo in acquisition.echoes] == pytest.approx(times_ms)
     assert acquisition.echoes[0].trajectory.max() == pytest.approx(writers.MATRIX / 2)
+
+
+def test_the_matlab_sidecar_needs_no_trajectory_file(root):
+    for sidecar in root.glob("**/*_kspace.json"):
+        sidecar.unlink()
+    stem, data = root / "sub-01/anat/sub-01_acq-23Na_kspace", writers.make_scan(samples=400).data
+    savemat(stem.with_suffix(".mat"), {"rawdata": data[:, 0].T})
+    shutil.copy(root / "code/sidecars/matlab.json", stem.with_suffix(".json"))
+    echoes = read_acquisition(find_scans(root)[0].files).echoes
+    np.testing.assert_array_equal([echo.data for echo in echoes], data)
+    assert np.linalg.norm(echoes[0].trajectory[0, -1]) == pytest.approx(220 / 7, rel=0.01)
 
 
 def test_the_image_sidecar_is_enough_for_an_image(root):

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import h5py
@@ -213,3 +214,74 @@ def test_the_ismrmrd_package_reads_what_the_writer_writes(read, tmp_path):
 def test_2d_files_of_other_writers_are_parsed_then_refused(public_data, name):
     with pytest.raises(InputError, match=f"{name}: holds a 2D scan"):
         inspect_files([RawFile(public_data / "mrd" / name)])
+
+
+@pytest.mark.parametrize(
+    ("rows", "field", "value", "message"),
+    [
+        (slice(24, None), "position", (3, -20, 71), "2 slabs or positions, up to 60 mm"),
+        (slice(24, None), "read_dir", (0, 0, -1), "2 slabs or positions, angled"),
+        (slice(1, None, 2), "position", (3, -20, 14), "echoes that are positioned or angled"),
+        (slice(40, None), "sample_time_us", 125, "readouts with dwell times from 125 to 250 us"),
+    ],
+)
+def test_parts_of_one_file_that_differ_are_not_merged(read, rows, field, value, message):
+    readouts = mrd_readouts(scan := make_scan())
+    for readout in readouts[rows]:
+        setattr(readout, field, value)
+    with pytest.raises(InputError, match=message):
+        read(scan, readouts)
+
+
+def test_echoes_of_one_file_keep_their_own_dwell_time(read):
+    readouts = mrd_readouts(scan := make_scan())
+    for readout in readouts[1::2]:
+        readout.sample_time_us = 125
+    assert [echo.dwell_time_ms for echo in read(scan, readouts).echoes] == [0.25, 0.125]
+    with pytest.raises(InputError, match="echoes with dwell times from 125 to 250 us"):
+        read(scan, readouts, DwellTime=0.00025)
+
+
+@pytest.mark.parametrize("counts_echoes", [True, False])
+def test_an_echo_in_another_encoding_space(read, counts_echoes):
+    readouts = mrd_readouts(scan := make_scan())
+    for readout in readouts[1::2]:
+        readout.encoding_space_ref, readout.idx.contrast = 1, counts_echoes
+    start, space, end = re.split("(<encoding>.*</encoding>)", mrd_xml(scan))
+    acquisition = read(scan, readouts, start + 2 * space + end)
+    np.testing.assert_array_equal([echo.data for echo in acquisition.echoes], scan.data)
+    with pytest.raises(InputError, match="encoding spaces 0 and 1, whose grids differ"):
+        read(scan, readouts, start + space + space.replace("220", "300") + end)
+
+
+def test_another_encoding_space_of_the_same_echo_is_named(read):
+    readouts = mrd_readouts(scan := make_scan((0.5,)))
+    extra = mrd_readout(2 * scan.data[0, 0, :, 0], scan.k[0])
+    extra.encoding_space_ref = 1
+    acquisition = read(scan, [extra, *readouts])
+    np.testing.assert_array_equal(acquisition.echoes[0].data, scan.data[0])
+    assert "encoding space 1 and were left out" in acquisition.warnings[0]
+
+
+def test_a_matrix_that_is_oversampled_without_its_field_of_view(read):
+    scan = make_scan((0.5,))
+    normalized = replace(scan, k=scan.k / 32)
+    acquisition = read(normalized, xml=mrd_xml(scan).replace("<x>32<", "<x>64<", 1))
+    np.testing.assert_allclose(acquisition.echoes[0].trajectory, scan.k)
+    assert "2:1" in acquisition.warnings[0]
+    assert "stretched" in read(normalized, xml=mrd_xml(scan, matrix=(64, 32, 32))).warnings[0]
+
+
+@pytest.mark.parametrize("storage", [{}, {"compression": "gzip"}, {"chunks": (50,)}])
+def test_records_that_were_announced_but_not_written(tmp_path, storage):
+    file = writers.write_julia_mrd(tmp_path / "a", make_scan((0.5,)), maxshape=(None,), **storage)
+    with h5py.File(file.path, "a") as stored:
+        stored["dataset/data"].resize((50 if "chunks" in storage else 3_999_999,))
+    with pytest.raises(InputError, match="but only about 24 were written"):
+        inspect_files([file])
+
+
+def test_averages_that_the_header_counts_but_the_file_has_combined(read):
+    scan, limits = make_scan((0.5,)), "<encodingLimits><average><maximum>5</maximum></average>"
+    xml = mrd_xml(scan).replace("<trajectory>", f"{limits}</encodingLimits><trajectory>")
+    assert read(scan, xml=xml).echoes[0].summed_averages == 6

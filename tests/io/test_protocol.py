@@ -40,6 +40,9 @@ def test_field_strength_from_header_or_sidecar(tmp_path, mhz, stated, tesla):
 def test_frequency_of_another_nucleus(tmp_path, mhz, tesla, name):
     file = mrd_at(tmp_path, mhz, tesla)
     assert f"scan of {name}" in refusal([file])
+    keyed = with_keys(mrd_with(tmp_path), ImagingFrequency=mhz, MagneticFieldStrength=tesla)
+    assert f"scan of {name}" in refusal([keyed])
+    file = mrd_at(tmp_path, mhz, tesla)
     assert name in inspect_files([with_keys(file, ResonantNucleus="23Na")]).warnings[0]
 
 

@@ -17,6 +17,10 @@ SAVERS = {
     "k.cfl": lambda path, k: save_cfl(path, k.T),
     "k.h5": lambda path, k: save_h5(path, k=k.swapaxes(0, 1), weights=k),
     "k.mat": lambda path, k: savemat(path, {"coords": k.swapaxes(0, 1), "fov": [22, 22, 22]}),
+    "pulseq.mat": lambda path, k: savemat(
+        path, {"ktraj": np.ones((3, 999)), "ktraj_adc": k.reshape(-1, 3).T}
+    ),
+    "k.npz": lambda path, k: np.savez(path, k=k[None], dcf=k[..., 0]),
     "v73.mat": lambda path, k: save_h5(path, ktraj=k.T),
 }
 
@@ -27,6 +31,7 @@ def test_each_format_and_axis_order(tmp_path, name, readouts):
     scan = make_scan((0.5,), readouts=readouts)
     SAVERS[name](tmp_path / name, scan.k)
     file = with_keys(write_cfl(tmp_path / "scan", scan), Trajectory=str(tmp_path / name))
+    file = with_keys(file, TrajectoryUnits="cycles/FOV" if name == "pulseq.mat" else None)
     np.testing.assert_array_equal(read_acquisition([file]).echoes[0].trajectory, scan.k)
 
 

@@ -6,6 +6,7 @@ import pytest
 from na_pipeline.acquisition import Acquisition, Echo
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans import RawFile, inspect_files, read_acquisition
+from na_pipeline.recon.preprocess.consistency import reconcile
 from tests.io.writers import make_scan, save_twix, twix_record, with_keys, write_twix
 
 NOISE_FLAG = 1 << 25
@@ -22,7 +23,10 @@ def test_echoes_are_found_where_the_echo_counter_stays_zero(tmp_path):
 def write(tmp_path):
     def write(extra=(), lines=range(24), **settings):
         scan = make_scan((0.5,))
-        records = [twix_record(scan.data[0, 0, :, r], line=n) for r, n in enumerate(lines)]
+        is_vb = "is_vb" in settings
+        records = [
+            twix_record(scan.data[0, 0, :, r], line=n, is_vb=is_vb) for r, n in enumerate(lines)
+        ]
         np.save(tmp_path / "k.npy", scan.k)
         path = save_twix(tmp_path / "scan.dat", scan, [*records, *extra], **settings)
         return RawFile(path, {"Trajectory": str(tmp_path / "k.npy")})
@@ -30,11 +34,21 @@ def write(tmp_path):
     return write
 
 
-def test_noise_is_kept_and_unflagged_spectra_are_left_out(write):
+@pytest.mark.parametrize(
+    ("settings", "dwell_us"),
+    [({}, 7680 / 40), ({"tVersion": '"syngo MR XA30"'}, 5), ({"is_vb": True}, 1e6 / 130 / 40)],
+)
+def test_noise_has_its_own_bandwidth(write, settings, dwell_us):
     noise = np.full((2, 40), 2j, "c8")
-    file = write([twix_record(noise, flags=NOISE_FLAG), *[twix_record(noise)] * 3])
+    record = twix_record(noise, flags=NOISE_FLAG, is_vb="is_vb" in settings)
+    (echo,) = read_acquisition([write([record], **settings)]).echoes
+    np.testing.assert_allclose(echo.noise, noise * (dwell_us / 250) ** 0.5, rtol=1e-6)
+
+
+def test_unflagged_spectra_are_left_out(write):
+    noise = np.full((2, 40), 2j, "c8")
+    file = write([twix_record(noise)] * 3)
     acquisition = read_acquisition([file])
-    np.testing.assert_array_equal(acquisition.echoes[0].noise, noise)
     np.testing.assert_array_equal(acquisition.echoes[0].data, make_scan((0.5,)).data[0])
     assert acquisition.warnings[0].startswith("3 readouts in scan.dat have another length")
 
@@ -79,6 +93,8 @@ def test_real_xa30_file(xenon):
     for number, data in enumerate(truth["data"], 1):
         acquisition = read_acquisition([with_keys(file, UseEchoes=[number])])
         (echo,) = acquisition.echoes
+        assert len(acquisition.warnings) == 2  # the spectra and the nucleus
+        assert reconcile(acquisition)[1] == []
         np.testing.assert_array_equal(echo.data[0, 0], data)
         np.testing.assert_array_equal(echo.trajectory, truth["traj_cycles_per_fov"])
     assert (echo.echo_time_ms, echo.dwell_time_ms, acquisition.fov_mm) == (0.45, 0.01, (400,) * 3)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans import inspect_files, read_acquisition
 from na_pipeline.io.scans.sidecar import FLAGS
-from na_pipeline.io.scans.units import UNITS, to_cycles_per_fov
+from na_pipeline.io.scans.units import INFERRED, UNITS, to_cycles_per_fov
 from tests.io import writers
 from tests.io.writers import make_scan, with_keys
 
@@ -21,14 +21,20 @@ def cycles_per_unit(units, fov_mm, matrix):
     return {
         "cycles/FOV": 1,
         "normalized": matrix,
+        "kmax": matrix / 2,
+        "rad/voxel": matrix / (2 * math.pi),
+        "1/mm": fov_mm,
+        "rad/mm": fov_mm / (2 * math.pi),
+        "rad/cm": fov_mm / 10 / (2 * math.pi),
         "1/cm": fov_mm / 10,
         "1/m": fov_mm / 1000,
         "rad/m": fov_mm / 1000 / (2 * math.pi),
     }[units]
 
 
-@pytest.mark.parametrize("units", UNITS)
-@pytest.mark.parametrize("is_stated", [True, False])
+@pytest.mark.parametrize(
+    ("units", "is_stated"), [(units, True) for units in UNITS] + [(u, False) for u in INFERRED]
+)
 def test_each_unit_beside_a_header_matrix(tmp_path, units, is_stated):
     scan = make_scan((0.5,))
     scan.k *= 1.004  # measured trajectories overshoot, and must not be wrapped
@@ -53,7 +59,12 @@ def convert(reach, fov_mm=(220,) * 3, matrix=None, stated=None):
 
 
 @settings(max_examples=300)
-@given(st.sampled_from(UNITS), st.integers(160, 400), st.integers(30, 150), st.booleans())
+@given(
+    st.sampled_from((*INFERRED, "kmax", "rad/voxel")),
+    st.integers(160, 400),
+    st.integers(30, 150),
+    st.booleans(),
+)
 def test_inference_is_right_or_refuses(units, fov_mm, matrix, has_matrix):
     factor = cycles_per_unit(units, fov_mm, matrix)
     try:
@@ -70,6 +81,13 @@ def test_inference_is_right_or_refuses(units, fov_mm, matrix, has_matrix):
 def test_two_sensible_readings_are_both_named():
     with pytest.raises(InputError, match=r"1/m \(7.81 mm voxels\) or cycles/FOV \(1.72 mm"):
         convert(64)
+
+
+def test_a_trajectory_that_ends_at_one_is_not_taken_for_cycles_per_cm():
+    with pytest.raises(InputError, match=r"1/cm \(5 mm voxels\) or kmax \(4.58 mm"):
+        convert(1.0, matrix=(48,) * 3)
+    np.testing.assert_allclose(convert(1.0, matrix=(44,) * 3)[0], 22)
+    assert "stated matrix is 64" in convert(1.25, matrix=(64,) * 3)[1][0]
 
 
 def test_physical_units_scale_with_each_side():
@@ -108,7 +126,7 @@ def file(tmp_path_factory):
         ("FieldOfView", [0.22] * 3, "looks like m"),
         ("FieldOfView", [220, 220], "one number, or three"),
         ("MatrixSize", 4096, "limit is 320"),
-        ("TrajectoryUnits", "1/mm", "one of cycles/FOV"),
+        ("TrajectoryUnits", "T/m", "one of cycles/FOV"),
         ("EncodingDirections", "LRS", "one each of"),
         ("UseEchoes", [2], "holds 1 echo"),
         ("echo_time", 0.001, "Spell it EchoTime"),

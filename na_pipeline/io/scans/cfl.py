@@ -1,6 +1,7 @@
 """BART arrays: column-major complex64 in a .cfl file, with the dimensions in a .hdr file."""
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -16,9 +17,16 @@ from na_pipeline.io.textfiles import read_text
 _KNOWN = (1, 2, 3, 5, 14)  # samples, readouts, coils, echoes, averages
 
 
+def partner(path: Path, suffix: str) -> Path:
+    """Return the other file of the pair, whose suffix may be in capitals."""
+    spellings = (suffix.upper(), suffix) if path.suffix.isupper() else (suffix, suffix.upper())
+    options = [path.with_suffix(spelling) for spelling in (*spellings, suffix.title())]
+    return next(filter(os.path.lexists, options), options[0])
+
+
 def dimensions(path: Path) -> list[int]:
     """Return at least 16 dimensions, having checked them against the size of the file."""
-    header = path.with_suffix(".hdr")
+    header = partner(path, ".hdr")
     found = re.search(r"^\s*(\d+(?:[ \t]+\d+)*)\s*$", read_text(header), re.MULTILINE)
     if not found:
         raise InputError(header, "lists no dimensions", INTACT_COPY)

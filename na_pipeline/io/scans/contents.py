@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from na_pipeline.acquisition import Geometry
 from na_pipeline.errors import InputError, NaPipelineError
 
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
@@ -19,6 +18,7 @@ READOUT = np.dtype(
     [
         ("is_imaging", "?"),
         ("is_noise", "?"),
+        ("is_reversed", "?"),  # flagged as running against the other readouts
         ("coils", "i8"),
         ("samples", "i8"),
         ("discard_pre", "i8"),
@@ -28,8 +28,11 @@ READOUT = np.dtype(
         ("line", "u8"),  # the counters that tell places in k-space apart, as one number
         ("average", "u8"),
         ("series", "u8"),  # the counters for other repeats: repetition, set, cardiac phase
+        ("axes_lps", "f4", (3, 3)),  # columns read, phase and slice; 0 where unknown
+        ("centre_lps_mm", "f4", 3),
     ]
 )
+EVENT = np.dtype([("is_imaging", "?"), ("is_noise", "?")])
 
 Triple = tuple[float, float, float]
 
@@ -54,13 +57,18 @@ class Parameters:
     flip_angle_deg: float | None = None
     nucleus: str | None = None
     trajectory_units: str | None = None
-    trajectory: Path | None = None
+    trajectory: Path | dict[str, Any] | None = None
     directions: str | None = None
     use_echoes: tuple[int, ...] | None = None
     field_strength_t: float | None = None
     spoiled_samples: int | None = None
     gradient_delays_us: Triple | None = None
     n_averages: int | None = None
+    variable: str | None = None
+    axes: tuple[str, ...] | None = None
+    trajectory_variable: str | None = None
+    readout_directions: tuple[str, ...] | None = None
+    echo_time_at: str | None = None
 
     def overridden_by(self, other: "Parameters") -> "Parameters":
         """Return these parameters with whatever ``other`` states in their place."""
@@ -97,7 +105,6 @@ class Contents:
     readouts: np.ndarray
     blocks: Callable[[np.ndarray], Iterator[Block]]
     parameters: Parameters = field(default_factory=Parameters)
-    geometry: Geometry | None = None
     trajectory_dimensions: int = 0
     stated_kind: str | None = None
     unreliable_samples: int = 0
@@ -117,8 +124,11 @@ class TrajectoryFile:
         A few samples of every readout.
     echo_of_readout
         Which of ``parameters.echo_times_ms`` each readout has, where the file knows.
-    n_noise
-        How many noise readouts of the same length come first. They are not among the readouts.
+    events
+        Of a sequence, one row of dtype ``EVENT`` for each of its readouts of this length,
+        including those that are not imaging readouts and so have no trajectory.
+    adjustable
+        The sidecar keys whose values the operator could change at the scanner.
     """
 
     path: Path
@@ -129,7 +139,8 @@ class TrajectoryFile:
     parameters: Parameters = field(default_factory=Parameters)
     customary_units: str | None = None
     echo_of_readout: np.ndarray | None = None
-    n_noise: int = 0
+    events: np.ndarray | None = None
+    adjustable: tuple[str, ...] = ()
 
 
 def glimpsed(n_samples: int) -> np.ndarray:
@@ -160,21 +171,6 @@ def packed(*counters: np.ndarray) -> np.ndarray:
     for counter in counters:
         number = number << np.uint64(16) | counter.astype("u8")
     return number
-
-
-def scanner_geometry(
-    path: Path, axes_lps: np.ndarray, centre_lps_mm: np.ndarray
-) -> tuple[Geometry | None, tuple[str, ...]]:
-    """Convert read, phase and slice columns from the scanner's LPS; return warnings too."""
-    if not axes_lps.any():
-        return None, ()
-    axes = axes_lps.astype(float) * LPS_TO_RAS[:, None]
-    if np.isfinite(centre_lps_mm).all() and np.allclose(axes.T @ axes, np.eye(3), atol=1e-2):
-        return Geometry(axes, centre_lps_mm * LPS_TO_RAS), ()
-    return None, (
-        f"The position or the directions in {path.name} are not valid, so its scanner geometry "
-        "was ignored.",
-    )
 
 
 @contextmanager

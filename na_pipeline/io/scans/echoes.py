@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from na_pipeline.acquisition import Geometry
 from na_pipeline.errors import InputError
-from na_pipeline.io.scans import plausibility
+from na_pipeline.io.scans import arrays, plausibility
 from na_pipeline.io.scans.arrangement import (
     Arrangement,
     arrangements,
@@ -23,10 +24,14 @@ from na_pipeline.io.scans.contents import (
 )
 from na_pipeline.io.scans.formats import open_kspace
 from na_pipeline.io.scans.limits import LIMITS, check_limit, check_shape
-from na_pipeline.io.scans.sidecar import how_to_set, parse_sidecar
+from na_pipeline.io.scans.placement import echo_geometry
+from na_pipeline.io.scans.played import match_sequence
+from na_pipeline.io.scans.radial import describe_radial
+from na_pipeline.io.scans.sidecar import how_to_set, nucleus_by_frequency, parse_sidecar
 from na_pipeline.io.scans.trajectory_files import open_trajectory
 from na_pipeline.io.scans.trajectory_shape import SUPPORTED, checked_reach
 from na_pipeline.io.scans.units import to_cycles_per_fov
+from na_pipeline.io.textfiles import read_json
 
 MIN_SAMPLES = 4
 
@@ -48,6 +53,8 @@ class EchoPlan:
         As stated, whatever samples are dropped.
     is_guessed
         The echoes were taken to alternate, though no counter says so.
+    direction
+        "outward" or "inward", where the sidecar says how the readouts run.
     """
 
     path: Path
@@ -62,6 +69,8 @@ class EchoPlan:
     dwell_time_ms: float
     fov_mm: Triple
     is_guessed: bool
+    geometry: Geometry | None
+    direction: str | None
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -86,15 +95,15 @@ class EchoPlan:
 
 def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
     """Return the echoes of a file, and warnings."""
-    path, contents, sidecar = file.path, open_kspace(file.path), parse_sidecar(file)
-    table = contents.readouts
-    rows, left_out = imaging_rows(path, table)
-    coils, samples = int(table["coils"][rows].max()), int(table["samples"][rows].max())
+    path, sidecar = file.path, parse_sidecar(file)
+    contents = open_kspace(path, sidecar)
+    rows, left_out = imaging_rows(path, contents.readouts)
+    coils, samples = (int(contents.readouts[name][rows].max()) for name in ("coils", "samples"))
     check_shape(path, readouts=len(rows), coils=coils, samples=samples)
     trajectory = _trajectory_file(path, contents, sidecar, rows)
-    if trajectory and len(rows) == trajectory.n_noise + trajectory.n_readouts:
-        table["is_noise"][rows[: trajectory.n_noise]] = True
-        rows = rows[trajectory.n_noise :]
+    if trajectory and trajectory.events is not None:
+        contents, rows = match_sequence(path, contents, rows, trajectory, sidecar)
+    table = contents.readouts
 
     parameters = contents.parameters
     if trajectory and trajectory.echo_of_readout is not None:
@@ -104,9 +113,10 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
         )
     if trajectory:
         parameters = parameters.overridden_by(trajectory.parameters)
-    echo, is_guessed, warnings = _echo_numbers(path, table, rows, parameters, sidecar, trajectory)
+    echo, is_guessed, warnings = _echo_numbers(path, table, rows, parameters, sidecar)
     warnings += [*contents.warnings, *left_out]
-    warnings += plausibility.check_nucleus(path, parameters.nucleus, sidecar.nucleus)
+    nucleus = parameters.nucleus or nucleus_by_frequency(file.metadata)
+    warnings += plausibility.check_nucleus(path, nucleus, sidecar.nucleus)
     plausibility.check_excitation(path, sidecar)
     parameters = parameters.overridden_by(sidecar)
 
@@ -121,10 +131,17 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
     fov_mm, stated_times_ms = _required(path, parameters, table["dwell_time_ms"][rows])
     times_ms = _echo_times_ms(path, stated_times_ms, numbers, used)
 
+    directions = _directions(path, sidecar, numbers, used)
+    if sidecar.dwell_time_ms:
+        _check_one_dwell_time(path, table[rows[np.isin(echo, used)]], "echoes")
+
     plans = []
     for number in used:
         own = rows[echo == number]
         first = table[own[0]]
+        _check_one_dwell_time(path, table[own], "readouts")
+        geometry, notes = echo_geometry(path, table[own])
+        warnings += notes
         kept = _kept_samples(path, first, contents.unreliable_samples)
         dwell_time_ms = parameters.dwell_time_ms or float(first["dwell_time_ms"])
         plausibility.check_echo_time(path, times_ms[number])
@@ -135,7 +152,7 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
         options, samples_in_file, rows_in_file = arrangements(table, own), kept, None
         if trajectory:
             samples_in_file = _trajectory_samples(path, trajectory, first, kept)
-            options, rows_in_file = _trajectory_rows(path, trajectory, options, rows, len(table))
+            options, rows_in_file = _trajectory_rows(path, trajectory, options, rows, table)
             warnings += _order_warnings(path, table, options[0], rows_in_file)
         else:  # a line counter that wraps looks like any number of averages
             options = [option for option in options if option.shape[0] <= LIMITS["averages"]]
@@ -156,6 +173,8 @@ def plan_echoes(file: RawFile) -> tuple[list[EchoPlan], list[str]]:
                 dwell_time_ms=dwell_time_ms,
                 fov_mm=fov_mm,
                 is_guessed=is_guessed,
+                geometry=geometry,
+                direction=directions.get(number),
             )
         )
     return plans, warnings
@@ -165,8 +184,22 @@ def _trajectory_file(
     path: Path, contents: Contents, sidecar: Parameters, rows: np.ndarray
 ) -> TrajectoryFile | None:
     """Open the sidecar's trajectory, or make sure that the file holds a 3D one."""
-    if sidecar.trajectory:
-        return open_trajectory(sidecar.trajectory, int(contents.readouts["samples"][rows[0]]))
+    table, source = contents.readouts, sidecar.trajectory
+    if source is None and arrays.holds_trajectory(path, sidecar):
+        source = path
+    if isinstance(source, Path) and source.suffix.lower() != ".json":
+        return open_trajectory(source, int(table["samples"][rows[0]]), sidecar.trajectory_variable)
+    if source is not None:
+        first, own = table[rows[0]], rows[table["echo"][rows] == table["echo"][rows[0]]]
+        dwell_time_ms = sidecar.dwell_time_ms or float(first["dwell_time_ms"])
+        if not dwell_time_ms > 0:
+            raise InputError(
+                path, "does not state its dwell time", f"Set {how_to_set('DwellTime')}."
+            )
+        _check_one_dwell_time(path, table[rows], "echoes")
+        where, keys = (source, read_json(source)) if isinstance(source, Path) else (path, source)
+        shape = arrangements(table, own)[0].shape[1], int(first["samples"])
+        return describe_radial(where, keys, shape, dwell_time_ms)
     if contents.trajectory_dimensions in (1, 2):
         raise InputError(path, "holds a 2D scan: its trajectory has no third axis", SUPPORTED)
     remedy = f"name its trajectory file by {how_to_set('Trajectory')}."
@@ -196,11 +229,8 @@ def _echo_numbers(
     rows: np.ndarray,
     header: Parameters,
     sidecar: Parameters,
-    trajectory: TrajectoryFile | None,
 ) -> tuple[np.ndarray, bool, list[str]]:
     """Return the echo of each row, whether that is a guess, and warnings."""
-    if trajectory and trajectory.echo_of_readout is not None and trajectory.n_readouts == len(rows):
-        return trajectory.echo_of_readout, False, []
     echo = table["echo"][rows]
     listed, stated = len(header.echo_times_ms or ()), len(sidecar.echo_times_ms or ())
     n_echoes = stated if stated > 1 else listed
@@ -260,6 +290,34 @@ def _echo_times_ms(
     return {number: times_ms[number] for number in numbers}
 
 
+def _directions(
+    path: Path, sidecar: Parameters, numbers: list[int], used: list[int]
+) -> dict[int, str]:
+    """Pair the stated directions with the echoes of the file, or with those in use."""
+    stated = sidecar.readout_directions or ()
+    if len(stated) < 2:
+        return dict.fromkeys(numbers, *stated) if stated else {}
+    for echoes in (numbers, used):
+        if len(stated) == len(echoes):
+            return dict(zip(echoes, stated, strict=True))
+    raise InputError(
+        path,
+        f"has {len(stated)} readout directions for {len(numbers)} echo(es)",
+        f"Set {how_to_set('ReadoutDirection')} to one word for each echo of the file.",
+    )
+
+
+def _check_one_dwell_time(path: Path, readouts: np.ndarray, what: str) -> None:
+    stated_ms = readouts["dwell_time_ms"][readouts["dwell_time_ms"] > 0]
+    if len(stated_ms) and stated_ms.max() > 1.001 * stated_ms.min():
+        raise InputError(
+            path,
+            f"has {what} with dwell times from {1e3 * stated_ms.min():g} to "
+            f"{1e3 * stated_ms.max():g} us, where one must hold for all",
+            "Export each echo of one scan to a file, or choose it by UseEchoes (--use-echoes).",
+        )
+
+
 def _echo_count_error(path: Path, n_echoes: int, n_times: int) -> InputError:
     return InputError(
         path,
@@ -295,14 +353,22 @@ def _trajectory_samples(path: Path, file: TrajectoryFile, readout: np.void, kept
 
 
 def _trajectory_rows(
-    path: Path, file: TrajectoryFile, options: list[Arrangement], rows: np.ndarray, n_rows: int
+    path: Path,
+    file: TrajectoryFile,
+    options: list[Arrangement],
+    rows: np.ndarray,
+    table: np.ndarray,
 ) -> tuple[list[Arrangement], np.ndarray | None]:
-    """Match a trajectory that lists the readouts of one average, or those of the whole file."""
+    """Match a trajectory that lists the readouts of one average of one or all echoes, or all."""
     if fitting := [option for option in options if option.shape[1] == file.n_readouts]:
         return fitting[:1], None
-    if file.n_readouts == len(rows):
-        position = np.zeros(n_rows, int)
-        position[rows] = np.arange(len(rows))
+    averages = table["average"][rows]
+    is_by_average = len(rows) == file.n_readouts * len(np.unique(averages)) and np.all(
+        averages[:: file.n_readouts] == averages.reshape(-1, file.n_readouts).T
+    )
+    if file.n_readouts == len(rows) or is_by_average:
+        position = np.zeros(len(table), int)
+        position[rows] = np.arange(len(rows)) % file.n_readouts
         return options, position
     raise InputError(
         file.path,

@@ -1,6 +1,9 @@
 """The largest input that is read. Sizes are checked from headers, before memory is taken."""
 
+import math
 from pathlib import Path
+
+import h5py
 
 from na_pipeline.errors import InputError
 from na_pipeline.settings import MAX_MATRIX
@@ -24,6 +27,28 @@ def check_limit(path: Path, what: str, count: float) -> None:
             f"has {count:,.0f} {what}, and the limit is {LIMITS[what]:,}",
             "Check that the file is intact and that its axes are in the documented order.",
         )
+
+
+def check_written(path: Path, array: h5py.Dataset) -> None:
+    """Refuse an HDF5 array that was sized but not filled: its gaps would be read as zeros."""
+    if array.is_virtual or array.external or not array.size:
+        return
+    if array.chunks:
+        needed = math.prod(-(-n // step) for n, step in zip(array.shape, array.chunks, strict=True))
+        share = array.id.get_num_chunks() / needed
+    else:
+        share = float(array.id.get_storage_size() > 0)
+    if share < 1:
+        raise unwritten(path, array.size, round(share * array.size))
+
+
+def unwritten(path: Path, announced: int, written: int) -> InputError:
+    """Return the error for a file whose writer stopped early."""
+    return InputError(
+        path,
+        f"announces {announced:,} records, but only about {written:,} were written",
+        "Its export was interrupted, or did not trim the array. Export it again.",
+    )
 
 
 def check_shape(path: Path, *, readouts: int, coils: int, samples: int) -> None:

@@ -17,11 +17,11 @@ from na_pipeline.io.scans.contents import (
     Contents,
     in_blocks,
     packed,
-    scanner_geometry,
 )
-from na_pipeline.io.scans.limits import check_limit
+from na_pipeline.io.scans.limits import check_limit, check_written, unwritten
 
 NOISE_FLAG = 19
+_REVERSE_FLAG = 22
 _CALIBRATION_FLAG, _CALIBRATION_AND_IMAGING_FLAG = 20, 21
 # Noise, navigator, phase correction, feedback, dummy, coil correction and phase stabilisation.
 _NOT_IMAGING_FLAGS = (NOISE_FLAG, 23, 24, 26, 27, 28, 29, 30, 31)
@@ -29,16 +29,20 @@ _NOT_IMAGING_FLAGS = (NOISE_FLAG, 23, 24, 26, 27, 28, 29, 30, 31)
 
 def find_group(path: Path, file: h5py.File) -> h5py.Group | None:
     """Return the group that holds the acquisitions, or None if this is no ISMRMRD file."""
-    groups = {
-        name: item
-        for name, item in file.items()
-        if isinstance(item, h5py.Group) and ("xml" in item or name == "dataset")
-    }
+    groups = _groups(file)
     if len(groups) > 1 and "dataset" not in groups:
         raise InputError(
             path, f"holds several measurements ({', '.join(groups)})", "Export one to a file."
         )
     return groups.get("dataset", next(iter(groups.values()), None))
+
+
+def _groups(file: h5py.File) -> dict[str, h5py.Group]:
+    return {
+        name: item
+        for name, item in file.items()
+        if isinstance(item, h5py.Group) and ("xml" in item or name == "dataset")
+    }
 
 
 def read_headers(path: Path, group: h5py.Group) -> Contents:
@@ -47,29 +51,60 @@ def read_headers(path: Path, group: h5py.Group) -> Contents:
     if records is None or not records.size:
         raise InputError(path, "holds no readouts", "Export the raw data, not images.")
     check_limit(path, "readouts", records.size)
+    check_written(path, records)
     heads = _heads(path, records)
+    is_blank = (heads["version"] == 0) & (heads["number_of_samples"] == 0)
+    if is_blank.any():
+        raise unwritten(path, len(heads), int((~is_blank).sum()))
     table = _table(heads)
     if not table["is_imaging"].any():
         raise InputError(path, "holds only noise or calibration scans", "Give the imaging scan.")
     if 8 * (table["coils"] * table["samples"]).sum() > path.stat().st_size:
         raise InputError(path, "announces more samples than it holds", INTACT_COPY)
 
-    encoding = np.bincount(heads["encoding_space_ref"][table["is_imaging"]]).argmax()
-    table["is_imaging"] &= heads["encoding_space_ref"] == encoding
-    typical = heads[np.flatnonzero(table["is_imaging"])[table["is_imaging"].sum() // 2]]
-    axes = np.stack([typical[f"{axis}_dir"] for axis in ("read", "phase", "slice")], axis=1)
-    geometry, warnings = scanner_geometry(path, axes, typical["position"])
     xml = np.ravel(group["xml"][()])[0] if "xml" in group else b""
-    parameters, stated_kind = mrd_xml.parse(xml, int(encoding))
+    encoding, warnings = _join_encodings(path, xml, table, heads["encoding_space_ref"])
+    parameters, stated_kind, doubts = mrd_xml.parse(xml, encoding)
+    warnings += [f"The header of {path.name} {doubt}" for doubt in doubts]
+    if others := [name for name, item in _groups(group.file).items() if item != group]:
+        warnings.append(f"Only 'dataset' of {path.name} was read, and not {', '.join(others)}.")
+    typical = heads[np.flatnonzero(table["is_imaging"])[table["is_imaging"].sum() // 2]]
     return Contents(
         readouts=table,
         blocks=partial(_blocks, path, records.name, table),
         parameters=parameters,
-        geometry=geometry,
         trajectory_dimensions=int(typical["trajectory_dimensions"]),
         stated_kind=stated_kind,
-        warnings=warnings,
+        warnings=tuple(warnings),
     )
+
+
+def _join_encodings(
+    path: Path, xml: bytes, table: np.ndarray, encodings: np.ndarray
+) -> tuple[int, list[str]]:
+    """Keep the encoding spaces that hold further echoes. Return the main one, and warnings."""
+    is_imaging = table["is_imaging"].copy()
+    spaces, counts = np.unique(encodings[is_imaging], return_counts=True)
+    check_limit(path, "echoes", len(spaces))
+    main, warnings = int(spaces[counts.argmax()]), []
+    parameters = mrd_xml.parse(xml, main)[0]
+    if len(spaces) == len(parameters.echo_times_ms or ()) and not table["echo"][is_imaging].any():
+        table["echo"][is_imaging] = np.searchsorted(spaces, encodings[is_imaging])
+    for space in spaces[spaces != main].tolist():
+        own = is_imaging & (encodings == space)
+        if np.isin(table["echo"][own], table["echo"][is_imaging & (encodings == main)]).any():
+            table["is_imaging"][own] = False
+            warnings.append(
+                f"{own.sum()} readouts in {path.name} belong to encoding space {space} and were "
+                f"left out. Encoding space {main} was read."
+            )
+        elif mrd_xml.parse(xml, space)[0] != parameters:
+            raise InputError(
+                path,
+                f"has echoes in the encoding spaces {main} and {space}, whose grids differ",
+                "Export each encoding space to a file of its own.",
+            )
+    return main, warnings
 
 
 def _heads(path: Path, records: h5py.Dataset) -> np.ndarray:
@@ -123,6 +158,9 @@ def _table(heads: np.ndarray) -> np.ndarray:
     calibration = flagged(_CALIBRATION_FLAG) & ~flagged(_CALIBRATION_AND_IMAGING_FLAG)
     table["is_imaging"] = ~flagged(*_NOT_IMAGING_FLAGS) & ~calibration
     table["is_noise"] = flagged(NOISE_FLAG)
+    table["is_reversed"] = flagged(_REVERSE_FLAG)
+    table["axes_lps"] = np.stack([heads[f"{a}_dir"] for a in ("read", "phase", "slice")], axis=2)
+    table["centre_lps_mm"] = heads["position"]
     table["coils"], table["samples"] = heads["active_channels"], heads["number_of_samples"]
     table["discard_pre"], table["discard_post"] = heads["discard_pre"], heads["discard_post"]
     # Rounding removes the digits that float32 adds to a value such as 90.8.

@@ -9,13 +9,20 @@ from na_pipeline.io.scans.contents import Parameters, Triple
 from na_pipeline.io.scans.larmor import PROTON, field_strength_t, nucleus_at
 
 
-def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None]:
-    """Return the parameters of one encoding space, and "Cartesian" or "2D" if it says so."""
+def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None, list[str]]:
+    """Return one encoding space's parameters, "Cartesian" or "2D" if it says so, and doubts."""
     text = xml.decode("utf-8", "replace") if isinstance(xml, bytes) else str(xml)
     text = re.sub(r"<!--.*?-->", "", text, flags=re.DOTALL)
     space = _element(text, "encoding", encoding)
     encoded, recon = _element(space, "encodedSpace"), _element(space, "reconSpace")
     fov_mm, matrix = _grid(encoded, recon)
+    doubts = []
+    if fov_mm and matrix and _is_oversampled_alone(fov_mm, matrix, _xyz(recon, "matrixSize")):
+        doubts.append(
+            "makes the encoded voxels 2:1 and the reconstructed ones cubes. Its doubled matrix "
+            "along the read axis was taken for oversampling; MatrixSize overrules that."
+        )
+        matrix = (matrix[0] / 2, matrix[1], matrix[2])
 
     kind = None
     if _element(space, "trajectory").strip().lower() in ("cartesian", "epi"):
@@ -27,6 +34,7 @@ def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None]:
     hz, tesla = _first(text, "H1resonanceFrequency_Hz") or 0, _first(text, "systemFieldStrength_T")
     mhz = hz / 1e6 if hz > 1e4 else hz
     nucleus = nucleus_at(mhz, tesla) if mhz else None
+    last_average = _first(_element(_element(space, "encodingLimits"), "average"), "maximum")
     sequence = _element(text, "sequenceParameters")
     echo_times_ms = tuple(_numbers(sequence, "TE"))
     parameters = Parameters(
@@ -37,8 +45,9 @@ def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None]:
         flip_angle_deg=next(iter(_numbers(sequence, "flipAngle_deg")), None),
         nucleus=None if nucleus == PROTON else nucleus,
         field_strength_t=field_strength_t(tesla, mhz, nucleus),
+        n_averages=round(last_average) + 1 if last_average else None,
     )
-    return parameters, kind
+    return parameters, kind, doubts
 
 
 def _grid(encoded: str, recon: str) -> tuple[Triple | None, Triple | None]:
@@ -55,6 +64,14 @@ def _grid(encoded: str, recon: str) -> tuple[Triple | None, Triple | None]:
             x, y, z = np.divide(fov_mm, voxel_mm).round(3).tolist()
             matrix = (x, y, z)
     return fov_mm, matrix if matrix and min(matrix) > 1 else None
+
+
+def _is_oversampled_alone(fov_mm: Triple, matrix: Triple, recon_matrix: Triple | None) -> bool:
+    """Tell whether the encoded matrix was doubled along x without its field of view."""
+    if recon_matrix is None:
+        return False
+    voxels_mm = np.divide(fov_mm, matrix) * (2, 1, 1), np.divide(fov_mm, recon_matrix)
+    return all(np.ptp(sides) < 0.01 * sides.max() for sides in voxels_mm)
 
 
 def _elements(text: str, tag: str) -> list[str]:

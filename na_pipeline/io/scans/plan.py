@@ -13,6 +13,7 @@ from na_pipeline.io.scans import plausibility
 from na_pipeline.io.scans.contents import RawFile
 from na_pipeline.io.scans.echoes import EchoPlan, plan_echoes
 from na_pipeline.io.scans.limits import check_limit
+from na_pipeline.io.scans.placement import are_apart
 from na_pipeline.io.scans.sidecar import how_to_set
 from na_pipeline.io.scans.summary import Summary
 
@@ -62,7 +63,7 @@ def plan_scan(files: Sequence[RawFile]) -> tuple[list[EchoPlan], Summary]:
         n_samples=samples,
         fov_mm=first.fov_mm,
         matrix=max(map(_matrix, echoes)) or None,
-        has_geometry=any(echo.contents.geometry for echo in echoes),
+        has_geometry=any(echo.geometry for echo in echoes),
         data_bytes=data_bytes,
         directions=first_stated(echoes, "directions"),
         nucleus=first.parameters.nucleus,
@@ -108,10 +109,9 @@ def _check_pair(earlier: EchoPlan, later: EchoPlan) -> None:
     if not np.allclose(later.fov_mm, earlier.fov_mm, rtol=1e-4):
         cause = f"has a field of view of {later.fov_mm} mm and {other} has {earlier.fov_mm}"
         raise InputError(later.path, cause, _ONE_SCAN)
-    one, two = earlier.contents.geometry, later.contents.geometry
-    if one and two:
-        is_turned = np.abs(one.axes - two.axes).max() > 0.005
-        if is_turned or np.linalg.norm(one.centre_mm - two.centre_mm) > 0.5:
-            raise InputError(
-                later.path, f"is positioned or angled otherwise than {other}", _ONE_SCAN
-            )
+    one, two = earlier.geometry, later.geometry
+    if one and two and are_apart(one.axes - two.axes, one.centre_mm - two.centre_mm):
+        cause = f"is positioned or angled otherwise than {other}"
+        if later.path == earlier.path:
+            cause = "holds echoes that are positioned or angled differently"
+        raise InputError(later.path, cause, _ONE_SCAN)

@@ -10,6 +10,7 @@ from na_pipeline.acquisition import Acquisition, Echo, ImageSeries
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.arrangement import Arrangement
 from na_pipeline.io.scans.contents import RawFile, reading
+from na_pipeline.io.scans.direction import in_time_order, start_time_ms
 from na_pipeline.io.scans.echoes import EchoPlan
 from na_pipeline.io.scans.image_series import are_images, read_images
 from na_pipeline.io.scans.plan import first_stated, plan_scan
@@ -34,21 +35,23 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
     plans, summary = plan_scan(files)
     echoes: list[Echo] = []
     warnings = list(summary.warnings)
-    for echo_plan in plans:
+    for previous, echo_plan in zip([None, *plans], plans, strict=False):
         with reading(echo_plan.path, "k-space"):
-            echo = _read_echo(echo_plan, warnings)
+            echo = _read_echo(echo_plan, previous, echoes, warnings)
         equal = [e for e in echoes if _are_equal(e.trajectory, echo.trajectory)]
         if equal:
             echo = replace(echo, trajectory=equal[0].trajectory)
-        elif echoes and echo_plan.is_guessed:
+        elif echoes and echo_plan.is_guessed and echo.is_inward == echoes[-1].is_inward:
             raise InputError(
                 echo_plan.path,
                 "has several echo times, but neither counters nor trajectory show several echoes",
                 f"Set {how_to_set('EchoTime')} to the one echo time of this file.",
             )
         echoes.append(echo)
+    echoes.sort(key=lambda echo: echo.centre_time_ms)
     for earlier, later in pairwise(echoes):
-        if _centre_signal(later) > 1.05 * _centre_signal(earlier):
+        is_comparable = earlier.summed_averages == later.summed_averages
+        if is_comparable and _centre_signal(later) > 1.05 * _centre_signal(earlier):
             warnings.append(
                 f"The echo at {later.echo_time_ms:g} ms has more signal than the one at "
                 f"{earlier.echo_time_ms:g} ms. Check that the echo times are not swapped and that "
@@ -57,7 +60,7 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
     return Acquisition(
         echoes=tuple(echoes),
         fov_mm=summary.fov_mm,
-        geometry=next(filter(None, (plan.contents.geometry for plan in plans)), None),
+        geometry=next(filter(None, (plan.geometry for plan in plans)), None),
         repetition_time_ms=summary.repetition_time_ms,
         flip_angle_deg=summary.flip_angle_deg,
         directions=summary.directions,
@@ -68,7 +71,9 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
     )
 
 
-def _read_echo(plan: EchoPlan, warnings: list[str]) -> Echo:
+def _read_echo(
+    plan: EchoPlan, previous: EchoPlan | None, earlier: list[Echo], warnings: list[str]
+) -> Echo:
     listed = plan.trajectory.load(plan.trajectory_samples) if plan.trajectory else None
     data, k = next(filter(None, (_fill(plan, option, listed) for option in plan.arrangements)))
     if not data.any():
@@ -81,10 +86,11 @@ def _read_echo(plan: EchoPlan, warnings: list[str]) -> Echo:
     warnings += notes
     if (scale != 1).any():
         k.reshape(len(k), -1)[...] *= np.tile(scale.astype("f4"), k.shape[1])
+    data, k = in_time_order(plan, data, k, previous, warnings)
     return Echo(
         data=data,
         trajectory=k,
-        echo_time_ms=plan.echo_time_ms + _late_samples(plan, k) * plan.dwell_time_ms,
+        echo_time_ms=start_time_ms(plan, k, earlier, warnings),
         dwell_time_ms=plan.dwell_time_ms,
         noise=_noise(plan, warnings),
         source=str(plan.path),
@@ -149,18 +155,6 @@ def _are_equal(one: np.ndarray, other: np.ndarray) -> bool:
     return all(np.abs(one[part] - other[part]).max() <= tolerance for part in parts)
 
 
-def _late_samples(plan: EchoPlan, k: np.ndarray) -> int:
-    """Return how many samples after the echo time the first one kept was taken.
-
-    Samples marked for discarding may precede the readout or be its beginning. They precede it,
-    and the echo time, if the first one kept is still at the centre of k-space.
-    """
-    if plan.contents.unreliable_samples:
-        return int(plan.kept.start)
-    first, second = np.median(np.linalg.norm(k[:, :2], axis=-1), axis=0)
-    return int(plan.kept.start) if first > 0.75 * (second - first) else 0
-
-
 def _noise(plan: EchoPlan, warnings: list[str]) -> np.ndarray | None:
     """Return all noise samples of the file, scaled to the bandwidth of the echo."""
     table, coils = plan.contents.readouts, plan.shape[1]
@@ -170,7 +164,9 @@ def _noise(plan: EchoPlan, warnings: list[str]) -> np.ndarray | None:
     for samples in np.unique(table["samples"][rows]):
         for block in plan.contents.blocks(rows[table["samples"][rows] == samples]):
             for readout, values in zip(table[block.rows], block.data, strict=True):
-                ratio = readout["dwell_time_ms"] / imaging_dwell_ms
+                # The file's value may be a placeholder that noise and imaging readouts share.
+                is_same = readout["dwell_time_ms"] == imaging_dwell_ms
+                ratio = 1 if is_same else readout["dwell_time_ms"] / plan.dwell_time_ms
                 kept = values[:, readout["discard_pre"] : samples - readout["discard_post"]]
                 parts.append(kept * (float(ratio) ** 0.5 if 0 < ratio < np.inf else 1))
     noise = np.concatenate(parts, axis=1) if parts else np.zeros((coils, 0), "c8")
@@ -185,6 +181,6 @@ def _noise(plan: EchoPlan, warnings: list[str]) -> np.ndarray | None:
 
 
 def _centre_signal(echo: Echo) -> float:
-    """Return the typical magnitude at the start of a readout, over those that were acquired."""
-    power = (np.abs(echo.data[..., :2]).astype(float) ** 2).sum(axis=(1, 3))
+    """Return the typical magnitude at the centre of k-space, over those that were acquired."""
+    power = (np.abs(echo.from_centre().data[..., :2]).astype(float) ** 2).sum(axis=(1, 3))
     return float(np.sqrt(np.median(power[power > 0]))) if power.any() else 0.0

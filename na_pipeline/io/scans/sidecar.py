@@ -7,7 +7,7 @@ from typing import Any
 
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.contents import Parameters, RawFile, Triple
-from na_pipeline.io.scans.larmor import PROTON, SODIUM, field_strength_t
+from na_pipeline.io.scans.larmor import PROTON, SODIUM, field_strength_t, nucleus_at
 from na_pipeline.io.scans.units import UNITS
 
 # Each key that is read, with the flag of `na-tools import` and `na-tools recon` that sets it.
@@ -17,6 +17,11 @@ FLAGS = {
     "FieldOfView": "--fov",
     "Trajectory": "--trajectory",
     "TrajectoryUnits": "--trajectory-units",
+    "TrajectoryVariable": "--trajectory-variable",
+    "KSpaceVariable": "--kspace-variable",
+    "KSpaceAxes": "--kspace-axes",
+    "ReadoutDirection": "--readout-direction",
+    "EchoTimeReference": "--echo-time-reference",
     "MatrixSize": "--acquired-matrix",
     "RepetitionTime": "--repetition-time",
     "FlipAngle": "--flip-angle",
@@ -34,6 +39,19 @@ FLAGS = {
 }
 MAX_GRADIENT_DELAY_S = 1e-3
 _NUCLEI = {SODIUM: ("23na", "na23", "na", "sodium"), PROTON: ("1h", "h1", "h")}
+# The words that a key takes, each with its other spellings.
+_WORDS = {
+    "KSpaceAxes": {
+        "samples": ("sample", "columns", "col"),
+        "readouts": ("readout", "projections", "projection", "spokes", "spoke", "lines", "lin"),
+        "coils": ("coil", "channels", "channel", "cha"),
+        "echoes": ("echo", "echos", "eco"),
+        "averages": ("average", "ave"),
+        "complex": ("realimag",),
+    },
+    "ReadoutDirection": {"outward": ("outwards", "out"), "inward": ("inwards", "in")},
+    "EchoTimeReference": {"start": (), "centre": ("center",)},
+}
 _WINDOWS = {"none": 1.0, "hamming": 0.54, "hann": 0.5, "hanning": 0.5}
 
 
@@ -60,7 +78,9 @@ def parse_sidecar(file: RawFile) -> Parameters:
     echo_times_s, echoes = _numbers(file, "EchoTime", zero=True), _numbers(file, "UseEchoes")
     if echoes and not all(n.is_integer() for n in echoes):
         raise _wrong(file, "UseEchoes", "whole numbers, counted from 1")
-    nucleus, trajectory = file.metadata.get("ResonantNucleus"), _text(file, "Trajectory")
+    nucleus, reference = file.metadata.get("ResonantNucleus"), _words(file, "EchoTimeReference")
+    if reference and len(reference) > 1:
+        raise _wrong(file, "EchoTimeReference", "one word, start or centre")
     nucleus = nucleus_name(nucleus) if nucleus else None
     mhz, tesla = frequency_and_field(file.metadata)
     averages = positive_number(file.metadata.get("NumberOfAverages"))
@@ -73,13 +93,18 @@ def parse_sidecar(file: RawFile) -> Parameters:
         flip_angle_deg=_number(file, "FlipAngle"),
         nucleus=nucleus,
         trajectory_units=_units(file),
-        trajectory=Path(trajectory) if trajectory else None,
+        trajectory=_trajectory(file),
         directions=_directions(file),
         use_echoes=tuple(map(int, echoes)) if echoes else None,
         field_strength_t=field_strength_t(tesla, mhz, nucleus),
         spoiled_samples=_spoiled_samples(file),
         gradient_delays_us=_gradient_delays_us(file),
         n_averages=max(round(averages), 1) if averages else None,
+        variable=_text(file, "KSpaceVariable"),
+        axes=_words(file, "KSpaceAxes"),
+        trajectory_variable=_text(file, "TrajectoryVariable"),
+        readout_directions=_words(file, "ReadoutDirection"),
+        echo_time_at=reference[0] if reference else None,
     )
 
 
@@ -88,6 +113,13 @@ def frequency_and_field(metadata: dict[str, Any]) -> tuple[float | None, float |
     mhz = positive_number(metadata.get("ImagingFrequency"))
     tesla = positive_number(metadata.get("MagneticFieldStrength"))
     return mhz / 1e6 if mhz and mhz > 1e6 else mhz, tesla
+
+
+def nucleus_by_frequency(metadata: dict[str, Any]) -> str | None:
+    """Return the nucleus of ``ImagingFrequency``, unless it is that of protons, as many keep."""
+    mhz, tesla = frequency_and_field(metadata)
+    name = nucleus_at(mhz, tesla) if mhz else None
+    return None if name == PROTON else name
 
 
 def positive_number(value: object, *, zero: bool = False) -> float | None:
@@ -194,6 +226,24 @@ def _text(file: RawFile, key: str) -> str | None:
     if value is not None and (not isinstance(value, str | Path) or "\0" in str(value)):
         raise _wrong(file, key, "text")
     return None if value is None else str(value)
+
+
+def _trajectory(file: RawFile) -> Path | dict[str, Any] | None:
+    if isinstance(described := file.metadata.get("Trajectory"), dict):
+        return described
+    return Path(text) if (text := _text(file, "Trajectory")) else None
+
+
+def _words(file: RawFile, key: str) -> tuple[str, ...] | None:
+    """Return a list of words, which may be written as one text, in their usual spelling."""
+    if (value := file.metadata.get(key)) is None:
+        return None
+    text = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    meanings = {way: word for word, ways in _WORDS[key].items() for way in (word, *ways)}
+    words = [_letters(word) for word in re.findall(r"[^\s,;()\[\]]+", text)]
+    if not words or not set(words) <= set(meanings):
+        raise _wrong(file, key, f"the words {', '.join(_WORDS[key])}")
+    return tuple(meanings[word] for word in words)
 
 
 def _units(file: RawFile) -> str | None:

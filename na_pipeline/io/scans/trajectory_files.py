@@ -1,11 +1,9 @@
 """Trajectories stored apart from the samples: HDF5, BART, NumPy, MATLAB and Pulseq."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -14,42 +12,81 @@ from na_pipeline.errors import InputError
 from na_pipeline.io.scans import cfl, pulseq
 from na_pipeline.io.scans.contents import Parameters, TrajectoryFile, glimpsed, reading
 from na_pipeline.io.scans.limits import check_limit, check_shape
+from na_pipeline.io.scans.sidecar import how_to_set
+from na_pipeline.io.scans.variables import SUFFIXES, Variable, list_variables, named, stacked
 from na_pipeline.io.textfiles import require_content
 
-_NAMES = ("k", "traj", "trajectory", "ktraj")
-_SHAPE = "Store one real array named k, with axes for readouts, samples and the 3 coordinates."
+# Pulseq's ktraj_adc has the samples alone, and its ktraj the path between them too.
+_NAMES = ("ktraj_adc", "k_traj_adc", "k", "traj", "trajectory", "ktraj", "k_traj")
+_SHAPE = "Store one real array with axes for readouts, samples and the 3 coordinates."
 
 
-def open_trajectory(path: Path, n_samples: int) -> TrajectoryFile:
+def open_trajectory(path: Path, n_samples: int, name: str | None = None) -> TrajectoryFile:
     """Open a trajectory file, for data with about ``n_samples`` in each readout."""
     require_content(path)
     status = path.stat()
     with reading(path, "a trajectory"):
-        return _open(path, n_samples, (status.st_size, status.st_mtime_ns, status.st_ino))
+        return _open(path, n_samples, name, (status.st_size, status.st_mtime_ns, status.st_ino))
+
+
+def trajectory_candidates(variables: list[Variable]) -> list[Variable]:
+    """Return the arrays with the most usual name, or else all that could be a trajectory."""
+    leaves = {variable.leaf.lower(): variable for variable in variables}
+    parts = [leaves[name] for name in ("kx", "ky", "kz") if name in leaves]
+    if len(parts) == 3 and (joined := stacked("kx, ky, kz", parts)):
+        variables = [*(v for v in variables if v not in parts), joined]
+    shaped = [v for v in variables if 3 in v.shape and v.size > 99 and not v.is_complex]
+    usual = ([v for v in shaped if v.leaf.lower() == name] for name in _NAMES)
+    return next(filter(None, usual), shaped)
 
 
 # A study has few trajectories and many scans that use them.
 @lru_cache(maxsize=16)
-def _open(path: Path, n_samples: int, _version: tuple[int, ...]) -> TrajectoryFile:
-    if path.suffix.lower() == ".seq":
+def _open(
+    path: Path, n_samples: int, name: str | None, _version: tuple[int, ...]
+) -> TrajectoryFile:
+    suffix, units, dwell_us = path.suffix.lower(), None, 0.0
+    if suffix == ".seq":
         return pulseq.open_sequence(path, n_samples)
-    with _array(path, n_samples) as (array, units):
-        axes = _axes(path, array, n_samples)
-        readouts, samples = array.shape[axes[0]], array.shape[axes[1]]
-        dwell_us = np.ravel(getattr(array, "attrs", {}).get("sampling_time_us", 0.0))[0]
-    load = partial(_load, path, n_samples, axes)
+    if suffix == ".cfl":
+        sizes, units = cfl.dimensions(path), "cycles/FOV"
+        stored = partial(_bart, path, (math.prod(sizes[2:]), sizes[1], sizes[0]))
+    elif suffix in SUFFIXES:
+        variable = _choose(path, name)
+        check_limit(path, "GB of samples", 4e-9 * variable.size)
+        stored = partial(_as_readouts, variable, n_samples)
+        if variable.leaf.endswith("traj_adc"):
+            units = "1/m"
+        elif suffix in (".h5", ".hdf5") and variable.name == "k":  # the authors' format
+            with h5py.File(path, "r") as file:
+                units, dwell_us = "1/cm", np.ravel(file["k"].attrs.get("sampling_time_us", 0.0))[0]
+    else:
+        raise InputError(
+            path,
+            "is not in a known trajectory format",
+            "Give a .h5, .cfl, .npy, .npz, .mat, .seq or .json file.",
+        )
+    array = stored()
+    axes = _axes(path, array, n_samples)
+    readouts, samples = array.shape[axes[0]], array.shape[axes[1]]
+    glimpse = _load(path, lambda: array, axes, glimpsed(samples))
     parameters = Parameters(dwell_time_ms=float(dwell_us) / 1e3 or None)
-    return TrajectoryFile(path, readouts, samples, load, load(glimpsed(samples)), parameters, units)
+    load = partial(_load, path, stored, axes)
+    return TrajectoryFile(path, readouts, samples, load, glimpse, parameters, units)
 
 
-def _load(path: Path, n_samples: int, axes: list[int], samples: slice | np.ndarray) -> np.ndarray:
-    with reading(path, "a trajectory"), _array(path, n_samples) as (array, _):
-        index = tuple(samples if axis == axes[1] else slice(None) for axis in range(3))
-        stored = array.astype("f4")[index] if isinstance(array, h5py.Dataset) else array[index]
-        return np.array(stored.transpose(axes), "f4", order="C")
+def _bart(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    return np.memmap(path, "<c8", "r", shape=shape).real
 
 
-def _axes(path: Path, array: Any, n_samples: int) -> list[int]:
+def _load(
+    path: Path, stored: Callable[[], np.ndarray], axes: list[int], samples: slice | np.ndarray
+) -> np.ndarray:
+    with reading(path, "a trajectory"):
+        return np.array(stored().transpose(axes)[:, samples], "f4", order="C")
+
+
+def _axes(path: Path, array: np.ndarray, n_samples: int) -> list[int]:
     """Return which axes hold the readouts, the samples and the coordinates."""
     shape = array.shape
     if len(shape) == 3 and 3 not in shape and 2 in shape:
@@ -60,12 +97,11 @@ def _axes(path: Path, array: Any, n_samples: int) -> list[int]:
     readouts, samples = (axis for axis in range(3) if axis != coordinates)
     check_shape(path, readouts=max(shape), coils=1, samples=min(shape[readouts], shape[samples]))
 
-    def first_along(axis: int) -> float:
-        return float(np.abs(array[(slice(None),) * axis + (0,)]).max())
+    def nearer_end(axis: int) -> float:
+        return min(float(np.abs(array[(slice(None),) * axis + (end,)]).max()) for end in (0, -1))
 
-    # All readouts start near the centre, whereas the first readout runs out to the edge. Where
-    # that settles nothing the trajectory is not centre-out, and will be refused as such.
-    at_readout, at_sample = first_along(readouts), first_along(samples)
+    # All readouts start or end near the centre, whereas any one of them runs out to the edge.
+    at_readout, at_sample = nearer_end(readouts), nearer_end(samples)
     if min(at_readout, at_sample) < 0.3 * max(at_readout, at_sample):
         is_swapped = at_readout < at_sample
     else:
@@ -73,50 +109,33 @@ def _axes(path: Path, array: Any, n_samples: int) -> list[int]:
     return [samples, readouts, coordinates] if is_swapped else [readouts, samples, coordinates]
 
 
-@contextmanager
-def _array(path: Path, n_samples: int) -> Iterator[tuple[Any, str | None]]:
-    """Yield the stored array, unread where the format allows, and the format's usual units."""
-    suffix = path.suffix.lower()
-    if suffix == ".cfl":
-        sizes = cfl.dimensions(path)
-        shape = (math.prod(sizes[2:]), sizes[1], sizes[0])
-        yield np.memmap(path, "<c8", "r", shape=shape).real, "cycles/FOV"
-    elif suffix == ".npy":
-        yield _unflattened(np.load(path, mmap_mode="r", allow_pickle=False), n_samples), None
-    elif suffix in (".h5", ".hdf5") or (suffix == ".mat" and h5py.is_hdf5(path)):
-        with h5py.File(path, "r") as file:
-            shapes = {n: item.shape for n, item in file.items() if isinstance(item, h5py.Dataset)}
-            name = _choose(path, shapes)
-            is_authors = name == "k" and suffix != ".mat"
-            yield _unflattened(file[name], n_samples), "1/cm" if is_authors else None
-    elif suffix == ".mat":
-        from scipy.io import loadmat, whosmat
-
-        name = _choose(path, {name: shape for name, shape, _ in whosmat(str(path))})
-        yield _unflattened(loadmat(str(path), variable_names=[name])[name], n_samples), None
-    else:
-        raise InputError(
-            path,
-            "is not in a known trajectory format",
-            "Give a .h5, .cfl, .npy, .mat or .seq file.",
-        )
+def _choose(path: Path, name: str | None) -> Variable:
+    variables = list_variables(path)
+    if name:
+        return named(path, variables, name, how_to_set("TrajectoryVariable"))
+    found = trajectory_candidates(variables) or variables
+    if len(found) == 1:
+        return found[0]
+    if not trajectory_candidates(variables):
+        raise InputError(path, "holds no 3D trajectory", _SHAPE)
+    raise InputError(
+        path,
+        f"holds several arrays that could be the trajectory ({', '.join(v.name for v in found)})",
+        f"Name it by {how_to_set('TrajectoryVariable')}.",
+    )
 
 
-def _choose(path: Path, shapes: dict[str, tuple[int, ...]]) -> str:
-    """Return the array with a usual name, or else the only one that could be a trajectory."""
-    named = [name for name in _NAMES if name in shapes]
-    shaped = [name for name, shape in shapes.items() if 3 in shape and math.prod(shape) > 99]
-    if not named and len(shaped) != 1:
-        found = f"several arrays that could be the trajectory ({', '.join(shaped)})"
-        raise InputError(path, f"holds {found if shaped else 'no 3D trajectory'}", _SHAPE)
-    name = (named or shaped)[0]
-    check_limit(path, "GB of samples", 4e-9 * math.prod(shapes[name]))
-    return name
-
-
-def _unflattened(array: Any, n_samples: int) -> Any:
-    """Cut a list of points, (points, 3) or (3, points), into readouts."""
-    if array.ndim != 2 or 3 not in array.shape or array.size % (3 * n_samples):
-        return array
-    points = np.asarray(array)
-    return (points if array.shape[1] == 3 else points.T).reshape(-1, n_samples, 3)
+def _as_readouts(variable: Variable, n_samples: int) -> np.ndarray:
+    """Cut a list of points into readouts, or list the readouts of several echoes in turn."""
+    array = variable.load()
+    array = array.squeeze() if array.ndim > 3 or 1 in array.shape else array
+    if array.ndim == 2 and 3 in array.shape and not array.size % (3 * n_samples):
+        return (array if array.shape[1] == 3 else array.T).reshape(-1, n_samples, 3)
+    if array.ndim == 4 and array.shape.count(3) == 1:
+        coordinates = array.shape.index(3)
+        echoes, *long = sorted({0, 1, 2, 3} - {coordinates}, key=lambda axis: array.shape[axis])
+        samples, readouts = sorted(long, key=lambda axis: abs(array.shape[axis] - n_samples))
+        if array.shape[samples] != array.shape[readouts]:
+            array = array.transpose(echoes, readouts, samples, coordinates)
+            return array.reshape(-1, *array.shape[2:])
+    return array

@@ -6,7 +6,7 @@ import numpy as np
 
 from na_pipeline.errors import InputError
 
-SUPPORTED = "Only 3D centre-out scans (TPI, radial, cones) can be reconstructed."
+SUPPORTED = "Only 3D centre-out scans (TPI, radial, cones) and their inward echoes can be read."
 
 
 def checked_reach(path: Path, k: np.ndarray) -> np.ndarray:
@@ -21,9 +21,17 @@ def checked_reach(path: Path, k: np.ndarray) -> np.ndarray:
     return largest
 
 
+def inward_readouts(k: np.ndarray) -> np.ndarray:
+    """Tell for each readout of (readouts, samples, 3) whether it runs from far out to k = 0."""
+    first, last = np.linalg.norm(k[:, [0, -1]].astype(float), axis=-1).T
+    return last < 0.25 * first
+
+
 def _check_centre_out(path: Path, k: np.ndarray) -> None:
     """Refuse a finite trajectory, (readouts, samples, 3) in any unit, of another kind."""
     k = k[:, np.linspace(0, k.shape[1] - 1, min(k.shape[1], 41)).astype(int)].astype(float)
+    is_inward = inward_readouts(k)
+    k[is_inward] = k[is_inward, ::-1]
     if _is_flat(k.reshape(-1, 3)):
         raise InputError(path, "holds a 2D scan: its trajectory lies in one plane", SUPPORTED)
     travel = np.linalg.svd((k - k[:, :1]).reshape(-1, 3), compute_uv=False)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib.recfunctions import structured_to_unstructured
 
 from na_pipeline.errors import InputError
 from na_pipeline.io.scans.contents import (
@@ -22,7 +23,6 @@ from na_pipeline.io.scans.contents import (
     Parameters,
     in_blocks,
     packed,
-    scanner_geometry,
 )
 from na_pipeline.io.scans.larmor import field_strength_t, nucleus_at
 from na_pipeline.io.scans.limits import check_limit
@@ -56,7 +56,8 @@ def read_headers(path: Path) -> Contents:
         header_bytes = int.from_bytes(file.read(4), "little")
         if start + header_bytes >= path.stat().st_size:
             raise InputError(path, "is truncated, or is no twix file", INTACT_COPY)
-        protocol = _protocol(path, file.read(min(header_bytes, 2**25)))
+        header = file.read(min(header_bytes, 2**25))
+        protocol = _protocol(path, header)
         head = np.dtype(mdh_def.Scan_header if is_multi_raid else mdh_def.VB17_header)
         # VB repeats the whole head before each channel; later versions have a short one there.
         before, between = (
@@ -67,9 +68,10 @@ def read_headers(path: Path) -> Contents:
     table = _table(heads, protocol)
     if not table["is_imaging"].any():
         raise InputError(path, "holds only noise or calibration scans", "Give the imaging scan.")
-    place = heads["SliceData"][table["is_imaging"]][0]
-    geometry, warnings = scanner_geometry(
-        path, _axes(place["Quaternion"]), np.array(place["SlicePos"].tolist())
+    noise = table["is_noise"] & (table["samples"] > 0)
+    is_xa = re.search(rb"syngo MR XA|NXVA\d", header) is not None
+    table["dwell_time_ms"][noise] = (
+        _noise_dwell_us(table["samples"][noise], is_multi_raid, is_xa) / 1e3
     )
     kspace, kind = protocol.get("sKSpace", {}), None
     if kspace.get("ucTrajectory") == _CARTESIAN:
@@ -80,9 +82,7 @@ def read_headers(path: Path) -> Contents:
         readouts=table,
         blocks=partial(_blocks, path, table, offsets + before, between),
         parameters=_parameters(protocol),
-        geometry=geometry,
         stated_kind=kind,
-        warnings=warnings,
     )
 
 
@@ -146,6 +146,9 @@ def _table(heads: np.ndarray, protocol: dict[str, Any]) -> np.ndarray:
     reference = flagged("PATREFSCAN") & ~flagged("PATREFANDIMASCAN")
     table["is_imaging"] = ~flagged(*_NOT_IMAGING) & ~reference
     table["is_noise"] = flagged("NOISEADJSCAN")
+    table["is_reversed"] = flagged("REFLECT")
+    table["axes_lps"] = _axes(heads["SliceData"]["Quaternion"])
+    table["centre_lps_mm"] = structured_to_unstructured(heads["SliceData"]["SlicePos"])
     table["coils"], table["samples"] = heads["UsedChannels"], heads["SamplesInScan"]
     table["discard_pre"], table["discard_post"] = heads["CutOff"]["Pre"], heads["CutOff"]["Post"]
     table["echo"], table["average"] = counter["Eco"], counter["Ave"]
@@ -159,13 +162,23 @@ def _table(heads: np.ndarray, protocol: dict[str, Any]) -> np.ndarray:
     return table
 
 
-def _axes(quaternion: np.ndarray) -> np.ndarray:
-    """Return the read, phase and slice columns of a (w, x, y, z) quaternion, a left-handed set."""
+def _noise_dwell_us(samples: np.ndarray, is_multi_raid: bool, is_xa: bool) -> np.ndarray:
+    """Return the dwell time of noise scans. No header holds it; siemens_to_ismrmrd uses these."""
+    if is_xa:
+        return np.full(len(samples), 5.0)
+    return 76_800 // samples / 10 if is_multi_raid else 1e6 / 130 / samples
+
+
+def _axes(quaternions: np.ndarray) -> np.ndarray:
+    """Return the read, phase and slice columns of (w, x, y, z) quaternions, left-handed sets."""
     from scipy.spatial.transform import Rotation
 
-    if not abs(np.linalg.norm(quaternion) - 1) < 1e-2:
-        return np.zeros((3, 3))
-    return np.array(Rotation.from_quat(np.roll(quaternion, -1)).as_matrix()[:, [1, 0, 2]])
+    axes = np.zeros((len(quaternions), 3, 3))
+    is_unit = abs(np.linalg.norm(quaternions, axis=1) - 1) < 1e-2
+    if is_unit.any():
+        turns = Rotation.from_quat(np.roll(quaternions[is_unit], -1, axis=1))
+        axes[is_unit] = turns.as_matrix()[..., [1, 0, 2]]
+    return axes
 
 
 def _parameters(protocol: dict[str, Any]) -> Parameters:
