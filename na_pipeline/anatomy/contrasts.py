@@ -23,7 +23,9 @@ from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.findings import Finding, Unusable
 from na_pipeline.volume import Volume
 
-MIN_AGREEMENT = 0.45
+# A clinical FLAIR has 0.9 in its place, 0.65 if mirrored or 2 mm off, and 0.4 if of another head.
+MIN_AGREEMENT, GOOD_AGREEMENT = 0.55, 0.8
+_MIRROR_MARGIN = 0.05
 _VOXEL_MM = 1.7  # finer detail cannot show in a sodium image
 _PEEL_MM = 12.0  # of scalp and skull, whose fat and bone follow other rules than the brain
 _CLASSES = 7
@@ -57,7 +59,7 @@ def register_contrast(path: Path, t1w: Volume) -> Contrast:
     Raises
     ------
     Unusable
-        If it does not match the T1w.
+        If it does not match the T1w, or its mirror image matches better.
     """
     loaded = load_t1w(path)
     warnings = tuple(w for w in loaded.warnings if w.code != "t1w-coarse")  # thick slices are usual
@@ -66,11 +68,20 @@ def register_contrast(path: Path, t1w: Volume) -> Contrast:
 
 def match_contrast(image: Volume, t1w: Volume) -> Contrast:
     """Do the work of `register_contrast` on a clean image."""
+    found = _fit(image, t1w)
+    if (agreement := found.details["Agreement"]) < GOOD_AGREEMENT:
+        mirrored = _fit(moved(image, np.diag([-1.0, 1, 1, 1])), t1w).details["Agreement"]
+        if mirrored > max(agreement + _MIRROR_MARGIN, MIN_AGREEMENT):
+            raise Unusable("contrast-mirrored", agreement=agreement, mirrored=mirrored)
+    if agreement < MIN_AGREEMENT:
+        raise Unusable("contrast-mismatch", agreement=agreement, needed=MIN_AGREEMENT)
+    return found
+
+
+def _fit(image: Volume, t1w: Volume) -> Contrast:
     to_t1w, head = register_same_contrast(image, t1w), find_head(t1w)
     placed = moved(image, to_t1w)
     surplus, agreement = _compare(placed, t1w, head.cranium(-_PEEL_MM))
-    if agreement < MIN_AGREEMENT:
-        raise Unusable("contrast-mismatch", agreement=agreement, needed=MIN_AGREEMENT)
     shift_mm = float(np.linalg.norm(apply_affine(to_t1w, head.centre()) - head.centre()))
     details = {"Agreement": round(agreement, 3), "ShiftMm": round(shift_mm, 1)}
     return Contrast(placed, to_t1w, surplus, details)
@@ -94,9 +105,10 @@ def _compare(image: Volume, t1w: Volume, skull: Volume) -> tuple[Volume, float]:
         return data[inside] - total[inside] / weight[inside]
 
     misfit = (actual - predicted) * inside
-    usual = _MAD_TO_SD * float(np.median(np.abs(misfit[inside])))
-    if not (usual and np.ptp(predicted[inside])):
-        return Volume(0 * misfit, grid.affine), float(actual[inside].std() > 0 and not usual)
+    # The floor is for copies of the T1w, and for images that are blank outside the brain.
+    usual = max(_MAD_TO_SD * np.median(np.abs(misfit[inside])), 0.02 * actual[inside].mean())
+    if not (np.ptp(actual[inside]) and np.ptp(predicted[inside])):
+        return Volume(0 * misfit, grid.affine), 0.0
     agreement = float(np.corrcoef(detail(actual), detail(predicted))[0, 1])
     return Volume(misfit / usual, grid.affine), agreement
 

@@ -92,10 +92,12 @@ def proton_frames(paths: Iterable[Path], t1w: Volume) -> Iterator[Frame]:
         try:
             return register_contrast(path, t1w).to_t1w
         except Unusable as error:
+            is_mirrored = error.reason["code"] == "contrast-mirrored"
+            cause = "seems to be a mirror image of" if is_mirrored else "does not match"
             raise InputError(
                 path,
-                "could not be registered to the T1w, so a mask drawn on it cannot be placed",
-                "Bring the mask to the T1w yourself, and put space-T1w into its name.",
+                f"{cause} the T1w, so a mask that may have been drawn on it cannot be placed",
+                "Check both images, or bring the mask to the T1w and put space-T1w into its name.",
             ) from error
 
     for path in paths:
