@@ -52,6 +52,7 @@ nav:
       - how-to/calibrate.md
       - how-to/field-maps.md
       - how-to/parcellation.md
+      - how-to/patients.md
       - how-to/group.md
       - how-to/clusters.md
       - how-to/python.md

@@ -53,7 +53,7 @@ class ScanFigures:
 
     def __init__(self, record: ScanRecord) -> None:
         self._record = record
-        self._load = cache(lambda product: load_volume(record.files.path(product)))
+        self.load = cache(lambda product: load_volume(record.files.path(product)))
         self._sides_known = bool(record.content.get("SidesKnown", False))
 
     def _has(self, product: str) -> bool:
@@ -61,33 +61,34 @@ class ScanFigures:
 
     @cached_property
     def _best(self) -> Volume:
-        return self._load(naming.concentration(self._record.methods[-1]))
+        return self.load(naming.concentration(self._record.methods[-1]))
 
     @cached_property
-    def _brain(self) -> np.ndarray:
+    def brain(self) -> np.ndarray:
         """The labelled brain, or without labels whatever gives signal."""
         if self._has(naming.LABELS):
-            brain = ~np.isin(self._load(naming.LABELS).data, numbers.NOT_BRAIN)
+            brain = ~np.isin(self.load(naming.LABELS).data, numbers.NOT_BRAIN)
             if brain.any():
                 return brain
         return self._best.data >= 0.2 * _top(self._best)
 
     @cached_property
-    def _centre_mm(self) -> np.ndarray:
-        return self._centre_of(self._brain)
+    def centre_mm(self) -> np.ndarray:
+        """The centre of the brain."""
+        return self._centre_of(self.brain)
 
     def _centre_of(self, mask: np.ndarray) -> np.ndarray:
         return apply_affine(self._best.affine, np.argwhere(mask).mean(axis=0))
 
     @cached_property
-    def _sodium_scale(self) -> Scale:
+    def sodium_scale(self) -> Scale:
         """A scale that spends its colours on tissue."""
         is_calibrated = self._record.units == "mmol/L"
         top = _TISSUE_TOP_MMOL_L if is_calibrated else self._above_tissue(self._best.data)
         return Scale("inferno", 0, top, f"Sodium ({units(self._record.units)})", clips=True)
 
     def _above_tissue(self, data: np.ndarray) -> float:
-        return float(f"{2.5 * np.median(np.nan_to_num(data[self._brain])):.2g}") or 1.0
+        return float(f"{2.5 * np.median(np.nan_to_num(data[self.brain])):.2g}") or 1.0
 
     @cached_property
     def _fluid_scale(self) -> Scale:
@@ -97,7 +98,7 @@ class ScanFigures:
 
     @cached_property
     def _t1w_scale(self) -> Scale:
-        return Scale("gray", 0, _top(self._load(naming.PRIOR)))
+        return Scale("gray", 0, _top(self.load(naming.PRIOR)))
 
     def _cuts(self, point_mm: np.ndarray) -> list[Cut]:
         return [Cut.through(plane, point_mm, self._best) for plane in PLANES]
@@ -117,10 +118,10 @@ class ScanFigures:
         """The fullest map in four axial slices, a coronal and a sagittal one."""
         if not self._record.done:
             return None
-        heights = [self._cuts(self._centre_mm + np.array([0, 0, z]))[0] for z in (-24, -6, 12, 30)]
+        heights = [self._cuts(self.centre_mm + np.array([0, 0, z]))[0] for z in (-24, -6, 12, 30)]
         cuts, scale = (
-            heights + self._cuts(self._centre_mm + _OFF_MIDLINE_MM)[1:],
-            self._sodium_scale,
+            heights + self._cuts(self.centre_mm + _OFF_MIDLINE_MM)[1:],
+            self.sodium_scale,
         )
         tiles = [Tile(cut, scale.paint(cut.sample(self._best))) for cut in cuts]
         return mosaic([tiles[:3], tiles[3:]], scales=[scale] * 3, sides_known=self._sides_known)
@@ -129,25 +130,25 @@ class ScanFigures:
         """The content of the viewer, for labels of these names."""
         t1w = labels = None
         if self._has(naming.PRIOR):
-            t1w = self._load(naming.PRIOR).data / (self._t1w_scale.high or 1.0)
+            t1w = self.load(naming.PRIOR).data / (self._t1w_scale.high or 1.0)
         if self._has(naming.LABELS):
-            labels = self._load(naming.LABELS).data
-        bright = ndimage.uniform_filter(self._best.data, 5) > 0.2 * self._sodium_scale.high
-        head = self._brain | bright
-        return pack(self._best, self._sodium_scale, head, t1w=t1w, labels=labels, names=names)
+            labels = self.load(naming.LABELS).data
+        bright = ndimage.uniform_filter(self._best.data, 5) > 0.2 * self.sodium_scale.high
+        head = self.brain | bright
+        return pack(self._best, self.sodium_scale, head, t1w=t1w, labels=labels, names=names)
 
     def maps(self, *, planes: tuple[str, ...] = PLANES, t2star: bool = True) -> Figure:
         """The T1w, each method on one colour scale, and T2*."""
         columns = {}
         if self._has(naming.PRIOR):
-            columns["T1w"] = (self._load(naming.PRIOR), self._t1w_scale)
+            columns["T1w"] = (self.load(naming.PRIOR), self._t1w_scale)
         for method in self._record.methods:
-            columns[method] = (self._load(naming.concentration(method)), self._sodium_scale)
+            columns[method] = (self.load(naming.concentration(method)), self.sodium_scale)
         if t2star and self._has(naming.T2STAR):
-            ms = 1e3 * self._load(naming.T2STAR).data
+            ms = 1e3 * self.load(naming.T2STAR).data
             scale = Scale("viridis", 0, self._above_tissue(ms), "T2* (ms)", clips=True)
             columns["T2*"] = (self._in_head(ms), scale)
-        cuts = self._cuts(self._centre_mm + _OFF_MIDLINE_MM)
+        cuts = self._cuts(self.centre_mm + _OFF_MIDLINE_MM)
         return self._columns([cut for cut in cuts if cut.plane in planes], columns)
 
     def _in_head(self, data: np.ndarray) -> Volume:
@@ -159,10 +160,10 @@ class ScanFigures:
         """The off-resonance that the reconstruction modelled."""
         if not self._has(naming.FIELD_MAP):
             return None
-        field_hz = self._load(naming.FIELD_MAP).data
-        limit = max(float(np.ceil(np.percentile(np.abs(field_hz[self._brain]), 99))), 1.0)
+        field_hz = self.load(naming.FIELD_MAP).data
+        limit = max(float(np.ceil(np.percentile(np.abs(field_hz[self.brain]), 99))), 1.0)
         scale, image = Scale("RdBu_r", -limit, limit, "Off-resonance (Hz)"), self._in_head(field_hz)
-        cuts = self._cuts(self._centre_mm)
+        cuts = self._cuts(self.centre_mm)
         row = [Tile(cut, scale.paint(cut.sample(image, outside=np.nan))) for cut in cuts]
         return mosaic([row], scales=[scale] * len(row), sides_known=self._sides_known)
 
@@ -170,14 +171,14 @@ class ScanFigures:
         """The outlines of the T1w, on the unguided map and on the T1w itself."""
         if not self._has(naming.PRIOR):
             return None
-        t1w = self._load(naming.PRIOR)
+        t1w = self.load(naming.PRIOR)
         plainest = naming.concentration(self._record.methods[0])
-        sodium = self._load(naming.TARGET if self._has(naming.TARGET) else plainest)
+        sodium = self.load(naming.TARGET if self._has(naming.TARGET) else plainest)
         sodium_scale = Scale("gray", 0, _top(sodium))
         level = _dark_level(t1w.data[::2, ::2, ::2], self._t1w_scale.high)
         # Low and lateral slices cross the eyes, whose edges show a misalignment best.
-        lower = self._cuts(self._centre_mm + np.array([32.0, 0.0, -24.0]))
-        upper = self._cuts(self._centre_mm + _OFF_MIDLINE_MM)
+        lower = self._cuts(self.centre_mm + np.array([32.0, 0.0, -24.0]))
+        upper = self._cuts(self.centre_mm + _OFF_MIDLINE_MM)
         rows: list[list[Tile]] = [[], []]
         for cut in (lower[0], *upper, lower[2]):
             anatomy = cut.sample(t1w)
@@ -187,7 +188,7 @@ class ScanFigures:
                 row.append(Tile(cut, pixels).outline(edges, level, OUTLINE_COLOUR))
                 # An image that gave only coarse labels has too little contrast to outline fluid.
                 if self._record.section("Parcellation").get("Coarse") and self._has(naming.LABELS):
-                    labels = cut.sample(self._load(naming.LABELS), nearest=True)
+                    labels = cut.sample(self.load(naming.LABELS), nearest=True)
                     fluid = np.isin(labels, (*numbers.VENTRICLES, numbers.EYES)).astype(np.float32)
                     row[-1].outline(ndimage.gaussian_filter(fluid, 1), 0.5, LABEL_OUTLINE_COLOUR)
         return mosaic(rows, sides_known=self._sides_known)
@@ -195,7 +196,7 @@ class ScanFigures:
     @cached_property
     def painted(self) -> dict[str, tuple[tuple[int, ...], str]]:
         """The labels and the colour of each region that the scan has."""
-        present = np.unique(self._load(naming.LABELS).data)
+        present = np.unique(self.load(naming.LABELS).data)
         named = {
             name: (numbers.NAMED_REGIONS[name], colour) for name, colour in REGION_COLOURS.items()
         }
@@ -206,13 +207,13 @@ class ScanFigures:
         """The named regions in colour on the T1w."""
         if not (self._has(naming.LABELS) and self._has(naming.PRIOR)):
             return None
-        axial, coronal, _ = self._cuts(self._centre_mm + _OFF_MIDLINE_MM)
-        low, _, midline = self._cuts(self._centre_mm + np.array([-4.0, 0.0, -30.0]))
-        high = self._cuts(self._centre_mm + np.array([0.0, 0.0, 32.0]))[0]
+        axial, coronal, _ = self._cuts(self.centre_mm + _OFF_MIDLINE_MM)
+        low, _, midline = self._cuts(self.centre_mm + np.array([-4.0, 0.0, -30.0]))
+        high = self._cuts(self.centre_mm + np.array([0.0, 0.0, 32.0]))[0]
         row = []
         for cut in (low, axial, high, coronal, midline):
-            grey = self._t1w_scale.paint(cut.sample(self._load(naming.PRIOR)))
-            labels, pixels = cut.sample(self._load(naming.LABELS), nearest=True), grey.copy()
+            grey = self._t1w_scale.paint(cut.sample(self.load(naming.PRIOR)))
+            labels, pixels = cut.sample(self.load(naming.LABELS), nearest=True), grey.copy()
             for members, colour in self.painted.values():
                 inside = np.isin(labels, members)
                 pixels[inside] = 0.45 * grey[inside] + 0.55 * 255 * np.array(to_rgb(colour))
@@ -223,7 +224,7 @@ class ScanFigures:
         """The calibration region on the fullest map: its largest part, then those not yet seen."""
         if not self._has(naming.CALIBRATION_MASK):
             return None
-        mask = self._load(naming.CALIBRATION_MASK)
+        mask = self.load(naming.CALIBRATION_MASK)
         parts = ndimage.label(mask.data)[0]
         sizes = np.bincount(parts[parts > 0])
         large = np.argsort(-sizes)[: np.count_nonzero(sizes > 0.1 * sizes.max())]
@@ -246,12 +247,12 @@ class ScanFigures:
         product = naming.residual(self._record.methods[-1])
         if not self._has(product):
             return None
-        raw = self._load(product)
+        raw = self.load(product)
         smooth = ndimage.gaussian_filter(raw.data, _RESIDUAL_SMOOTHING_MM / raw.spacing_mm)
-        image, inside = Volume(smooth, raw.affine), np.abs(smooth) * self._brain
+        image, inside = Volume(smooth, raw.affine), np.abs(smooth) * self.brain
         limit = float(f"{inside.max():.2g}") or 1.0
         scale = Scale("RdBu_r", -limit, limit, f"Residual ({self._record.units})")
-        heights = np.argwhere(self._brain) @ raw.affine[2, :3] + raw.affine[2, 3]
+        heights = np.argwhere(self.brain) @ raw.affine[2, :3] + raw.affine[2, 3]
         low, high = np.percentile(heights, (3, 98))
         cuts = [
             Cut.through("axial", np.array([0.0, 0.0, z]), raw) for z in np.linspace(low, high, 12)
@@ -259,7 +260,7 @@ class ScanFigures:
         cuts += self._cuts(
             apply_affine(raw.affine, np.unravel_index(inside.argmax(), inside.shape))
         )
-        brain = Volume(self._brain.astype(np.float32), raw.affine)
+        brain = Volume(self.brain.astype(np.float32), raw.affine)
         tiles = []
         for cut in cuts:
             near = ndimage.gaussian_filter(cut.sample(brain), 4) > 0.2

@@ -26,7 +26,10 @@ def lesion_part(record: ScanRecord, figures: ScanFigures) -> dict[str, Any] | No
     """Return a picture of each class's largest lesion, and the table of the largest lesions."""
     if mask_products.LESION_TABLE not in record.products:
         return None
+    names = record.section("Lesions")["Names"]
     rows = read_rows(record.files.path(mask_products.LESION_TABLE), list(LESION_COLUMNS))
+    for row in rows:  # without the apostrophe that guards a spreadsheet
+        row["name"] = row["name"] if row["name"] in names else row["name"].removeprefix("'")
     labels, pictures = figures.load(mask_products.LESIONS), {}
     classes = list(dict.fromkeys(row["name"] for row in rows))
     for name in classes[:MAX_PICTURES]:

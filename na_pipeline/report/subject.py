@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from na_pipeline.bids.record import ScanRecord, subject_lock, subject_records
 from na_pipeline.errors import InputError, UsageError
-from na_pipeline.report import methods, standard_space
+from na_pipeline.report import lesions, methods, standard_space
 from na_pipeline.report.figures import ScanFigures
 from na_pipeline.report.page import embed, plain_style, script, write_page
 from na_pipeline.report.tubes import tube_line
@@ -32,8 +32,11 @@ def _viewer(record: ScanRecord, figures: ScanFigures) -> dict[str, Any]:
 # These follow the map of a finished scan, and the picture of its registration.
 _RESULT_PARTS: list[_Part] = [
     _Part("Viewer", "viewer.html", _viewer),
+    _Part("Lesions", "lesions.html", lesions.lesion_part),
+    _Part("Your regions", "drawn_regions.html", lesions.region_part),
 ]
 _CHECK_PARTS: list[_Part] = [
+    _Part("Further guides", "guide.html", lesions.guide_part),
     _Part("Standard space", "standard_space.html", standard_space.part),
 ]
 

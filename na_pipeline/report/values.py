@@ -44,9 +44,10 @@ def read_values(record: ScanRecord) -> Values | None:
     main = main_regions(bool(record.section("Parcellation").get("Coarse")))
     rows = summary_rows(record, stats, ratios)
     summary = {row["region"]: row for row in rows if row["value"] != MISSING}
-    single = {*main, *RATIOS, *label_names(record).values(), *parcel_names(record)}
+    lesions = record.section("Lesions").get("Names", [])
+    single = {*main, *lesions, *RATIOS, *label_names(record).values(), *parcel_names(record)}
     further = [name for name in summary if name not in single and not name.startswith("label-")]
-    first = (*main, *(further if len(further) <= _MAX_FURTHER else ()), *RATIOS)
+    first = (*main, *lesions, *(further if len(further) <= _MAX_FURTHER else ()), *RATIOS)
     leading = [summary.pop(name) for name in first if name in summary]
     regions: dict[str, list[Row]] = {}
     for row in stats:

@@ -1,0 +1,65 @@
+"""A patient's derivatives, and the report that is made of them."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from nibabel.affines import apply_affine, from_matvec
+
+from na_pipeline.anatomy.guide import build_guide
+from na_pipeline.anatomy.masks import Mask
+from na_pipeline.anatomy.regions import regions_on_grid
+from na_pipeline.bids import mask_products
+from na_pipeline.bids.derivatives import write_scan
+from na_pipeline.bids.record import subject_records
+from na_pipeline.io.images import load_volume
+from na_pipeline.report.methods import describe
+from na_pipeline.report.subject import write_subject_report
+from na_pipeline.volume import Volume
+from tests.results import T1W_SHIFT_MM, make_results, make_scan
+
+RAW = Path("/data/raw")
+NAME = "=<b>core</b>"
+RIGHT_MM = np.array([26.0, -12.0, 10.0])  # in the white matter of the sodium world
+
+
+def cube(name):
+    affine = from_matvec(2 * np.eye(3), RIGHT_MM - T1W_SHIFT_MM - 7)
+    details = {"DrawnOn": "sub-01_FLAIR.nii.gz", "Basis": "its grid"}
+    return Mask(Volume(np.ones((8, 8, 8), int), affine), (name,), Path("/m/mask.nii"), details)
+
+
+@pytest.fixture
+def record(tmp_path):
+    results, masks = make_results(), {"lesions": cube(NAME), "drawn": cube("tract")}
+    alignment = results.alignment
+    regions = regions_on_grid(results.parcellation, alignment, **masks)
+    place = results.t1w.volume, alignment.prior, alignment.t1w_to_sodium
+    guide = build_guide(*place, {}, masks["lesions"])
+    write_scan(tmp_path, make_scan(RAW), replace(results, regions=regions, guide=guide, **masks))
+    return subject_records(tmp_path, "01")[0]
+
+
+def test_the_files_of_a_patient_and_their_removal_for_a_control(tmp_path, record):
+    (row,) = pd.read_csv(record.files.path("lesions.tsv"), sep="\t").to_dict("records")
+    assert row["name"] == f"'{NAME}" and row["volume_ml"] == pytest.approx(16**3 / 1e3)
+    assert row["value"] == pytest.approx(40)
+    np.testing.assert_allclose([row[f"{x}_mm"] for x in "xyz"], RIGHT_MM - T1W_SHIFT_MM)
+    for product in (mask_products.LESIONS, mask_products.DRAWN):
+        image = load_volume(record.files.path(product))
+        centre = apply_affine(image.affine, np.argwhere(image.data == 1).mean(axis=0))
+        np.testing.assert_allclose(centre, RIGHT_MM, atol=4.2)
+    assert "Edges of the lesion mask were drawn into the prior." in describe(record).text
+
+    write_scan(tmp_path, make_scan(RAW), make_results())
+    assert not [name for name in mask_products.PRODUCTS if record.files.path(name).exists()]
+
+
+def test_the_report_shows_each_class_as_text(tmp_path, record, open_report):
+    page = open_report(write_subject_report(tmp_path, "01"))
+    assert {"Lesions", "Your regions"} <= set(page.locator("h3").all_inner_texts())
+    assert {NAME, "Further guides"} <= set(page.locator("h4").all_inner_texts())
+    assert page.get_by_alt_text(NAME).count() == 1 and page.locator("td b").count() == 0
+    assert "was drawn on sub-01_FLAIR.nii.gz" in page.inner_text("main")
