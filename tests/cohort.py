@@ -4,6 +4,8 @@ import json
 
 from na_pipeline.bids.derivatives import write_scan
 from na_pipeline.bids.naming import RATIOS, RECORD, STATS, SUMMARY, ScanFiles
+from na_pipeline.bids.standard_names import concentration
+from na_pipeline.io.images import save_volume
 from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, cell, read_rows, write_rows
 from tests.results import make_results, make_scan
 
@@ -21,10 +23,13 @@ class Cohort:
         write_scan(folder, scan, make_results())
         return ScanFiles(folder, scan.entities)
 
-    def add(self, subject, *, gain=1.0, cells=None, record=None, summary=None, **entities):
+    def add(
+        self, subject, *, gain=1.0, cells=None, record=None, summary=None, standard=None, **entities
+    ):
         """Add a scan whose concentrations are ``gain`` times the model's, with other entries.
 
         ``summary`` maps regions to recommended values, or to the cells of their rows.
+        ``standard`` is its AGRdm map in standard space.
         """
         files = ScanFiles(self.out, {"sub": subject, "acq": "23Na", **entities})
         for table in (STATS, RATIOS):
@@ -45,6 +50,9 @@ class Cohort:
             ]
             write_rows(files.path(SUMMARY), list(SUMMARY_COLUMNS), rows)
             content["Products"].append(SUMMARY)
+        if standard:
+            save_volume(files.path(concentration("AGRdm")), standard)
+            content["Products"].append(concentration("AGRdm"))
         files.path(RECORD).write_text(json.dumps(content))
         return files
 

@@ -71,6 +71,8 @@ def _group(args: argparse.Namespace, subjects: list[str]) -> int:
         group_by=args.group_by,
         model=args.model,
         controls=args.controls,
+        permutations=args.permutations,
+        smoothing_mm=args.smoothing_mm,
     )
     for warning in result.warnings:
         _log.warning("%s", warning)

@@ -8,6 +8,7 @@ import numpy as np
 from na_pipeline.group.gathering import Cohort
 from na_pipeline.group.study import Controls, Model, Study
 from na_pipeline.group.tables import SCAN_COLUMNS, Dictionary, Table, describe, write_tables
+from na_pipeline.group.voxelwise import Voxelwise
 from na_pipeline.io.tables import Row, cell, describe_column
 
 _REGION = {"region": "A region or a ratio of summary.tsv"}
@@ -29,6 +30,17 @@ _MODEL = {
     **_COUNTS,
     "df": "The degrees of freedom; Satterthwaite's where participants have several visits",
     "baseline": "The fitted value at the reference levels and at the means of the numbers",
+}
+_CLUSTERS = {
+    "term": _MODEL["term"],
+    "volume_ml": "The cluster's volume in standard space",
+    "effect": "The mean effect in the cluster, in mmol/L; selection makes it an overestimate",
+    "p": "The family-wise corrected p-value of the cluster's mass",
+    "peak_t": "The t-statistic furthest from zero",
+    "peak_p": "The family-wise corrected p-value of that voxel alone",
+    **{f"{axis}_mm": f"The peak's {axis} in standard space, in RAS coordinates" for axis in "xyz"},
+    "white_percent": "The share of the cluster that is white matter in the template",
+    "grey_percent": "The share of the cluster that is grey matter in the template",
 }
 _Z_SCORES = {
     **_REGION,
@@ -54,10 +66,13 @@ _REPEATABILITY = {
 }
 
 
-def write_study_tables(output_dir: Path, cohort: Cohort, study: Study) -> list[Path]:
+def write_study_tables(
+    output_dir: Path, cohort: Cohort, study: Study, maps: Voxelwise | None = None
+) -> list[Path]:
     """Write the tables that the study has, and remove those of an earlier call that it lacks."""
     tables = {
         "model": _model(study.model) if study.model else None,
+        "clusters": _clusters(maps) if maps and maps.tests else None,
         "zscores": _z_scores(study, study.controls) if study.controls else None,
         "repeatability": _repeatability(study) if study.repeats else None,
         "excluded": _excluded(study),
@@ -85,6 +100,14 @@ def _model(model: Model) -> Table:
     return dictionary, (
         _row(e, _MODEL, region=e.region.name, units=e.region.units, term=e.contrast.name)
         for e in model.effects
+    )
+
+
+def _clusters(maps: Voxelwise) -> Table:
+    return _dictionary(_CLUSTERS), (
+        _row(cluster, _CLUSTERS, term=test.contrast.name)
+        for test in maps.tests
+        for cluster in test.clusters
     )
 
 

@@ -13,9 +13,12 @@ from na_pipeline.group import quality as limits
 from na_pipeline.group.design import Contrast
 from na_pipeline.group.effects import ALPHA
 from na_pipeline.group.gathering import Analysis, Cohort, Member
+from na_pipeline.group.maps import BLOCK_MM
+from na_pipeline.group.permutation import CLUSTER_P
 from na_pipeline.group.study import Controls, Model, Study
+from na_pipeline.group.voxelwise import Voxelwise
 from na_pipeline.quantify.statistics import RATIOS
-from na_pipeline.report import group_forest, group_plots
+from na_pipeline.report import group_forest, group_maps, group_plots
 from na_pipeline.report.group_svg import Gallery
 from na_pipeline.report.page import as_text, plain_style, write_page
 
@@ -29,6 +32,7 @@ class GroupPage:
     output_dir: Path
     cohort: Cohort
     study: Study
+    maps: Voxelwise | None
     quality: list[limits.Quality]
     column: str | None
     gallery: Gallery = field(default_factory=Gallery)
@@ -39,6 +43,7 @@ class GroupPage:
         with plain_style():
             contrasts = [self._contrast(model, c) for c in model.design.contrasts] if model else []
             views = [self._view(analysis) for analysis in self.cohort.analyses]
+            means = self._means(self.maps) if self.maps else None
         self.gallery.write(self.output_dir)
         return write_page(
             self.output_dir / "group.html",
@@ -48,6 +53,10 @@ class GroupPage:
             n_participants=len({m.identity["participant_id"] for m in self.cohort.members}),
             warnings=warnings,
             contrasts=contrasts,
+            maps=self.maps,
+            means=means,
+            block_mm=BLOCK_MM,
+            cluster_p=CLUSTER_P,
             z_scores=self._z_scores(controls) if controls else None,
             repeats=[row for row in self.study.repeats if row.region.name in self._main],
             quality=self.quality,
@@ -93,7 +102,15 @@ class GroupPage:
             figure = group_forest.forest(group_forest.worth_showing(effects, self._main))
             title = f"Forest plot of {contrast.meaning}"
             view["forest"] = self.gallery.add(f"forest_{contrast.name}", figure, title)
+        if self.maps and (tests := [t for t in self.maps.tests if t.contrast is contrast]):
+            figure = group_maps.effect_map(tests[0], sides_known=self.maps.sides_known)
+            title = f"Map of {contrast.meaning}"
+            view["map"] = self.gallery.add(f"map_{contrast.name}", figure, title)
+            view["clusters"] = tests[0].clusters
         return view
+
+    def _means(self, maps: Voxelwise) -> dict[str, str]:
+        return self.gallery.add("map_means", group_maps.mean_maps(maps), "Mean and SD maps")
 
     def _z_scores(self, controls: Controls) -> dict[str, Any]:
         norms = controls.adjusted or controls.norms

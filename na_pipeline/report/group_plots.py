@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from na_pipeline.anatomy.labels import NAMED_REGIONS
+from na_pipeline.anatomy.labels import NAMED_REGIONS, label_name
 from na_pipeline.group.cells import is_number, sorted_levels
 from na_pipeline.group.gathering import LONG_ONLY, Analysis
 from na_pipeline.io.tables import MISSING, number
@@ -24,6 +25,8 @@ MAX_LEVELS = 8
 OTHER = "(all others)"
 _PER_ROW = 5
 _MANY = 100
+_MAX_OWN_REGIONS = 12
+_LABEL_NAMES = frozenset(map(label_name, range(3000)))
 _USUAL, _FLAGGED = "#0072b2", "#e69f00"
 
 
@@ -53,12 +56,23 @@ class Point:
 
 def region_title(name: str) -> str:
     """Return our own regions in words, and any other name as its table spells it."""
-    return label(name) if name in ("whole_brain", *NAMED_REGIONS, *RATIOS) else name
+    ours = name in ("whole_brain", *NAMED_REGIONS, *RATIOS) or name.endswith("_lobe")
+    return label(name) if ours else name
 
 
 def leading_regions(analysis: Analysis) -> list[str]:
-    """Return the regions that are shown whatever their result."""
-    return [name for name in main_regions(analysis.recipe["CoarseLabels"]) if name != "vitreous"]
+    """Return the regions that are shown whatever their result: ours, the user's, and the lobes."""
+    ours = main_regions(analysis.recipe["CoarseLabels"])
+    layouts = dict.fromkeys(tuple(row["region"] for row in m.summary) for m in analysis.members)
+    # A summary has lesion classes and the user's regions before its single labels.
+    own = [name for names in layouts for name in takewhile(_is_no_label, names)]
+    lobes = [name for names in layouts for name in names if name.endswith("_lobe")]
+    further = [name for name in dict.fromkeys(own + lobes) if name not in (*ours, *RATIOS)]
+    return [name for name in ours + further[:_MAX_OWN_REGIONS] if name != "vitreous"]
+
+
+def _is_no_label(name: str) -> bool:
+    return name not in _LABEL_NAMES
 
 
 def measures(analysis: Analysis, further: Sequence[str] = ()) -> list[Measure]:
@@ -113,7 +127,7 @@ def levels(cells: list[str]) -> dict[str, np.ndarray] | None:
 def by_method(measures: list[Measure]) -> Figure:
     """A panel for each measure, with the methods side by side."""
     rows = math.ceil(len(measures) / _PER_ROW)
-    figure = Figure(figsize=(12.4, 2.5 * rows))
+    figure = Figure(figsize=(12.4, 2.5 * rows), dpi=200)
     for index, measure in enumerate(measures, 1):
         axes = _styled(figure.add_subplot(rows, _PER_ROW, index), measure.title)
         for place, (method, values) in enumerate(measure.values.items()):

@@ -33,7 +33,9 @@ class Gallery:
         file = io.StringIO()
         # With a fixed salt and no date, the same results give the same file.
         with rc_context({"svg.hashsalt": stem}):
-            figure.savefig(file, format="svg", dpi=300, metadata={"Date": None, "Creator": None})
+            figure.savefig(
+                file, format="svg", dpi="figure", metadata={"Date": None, "Creator": None}
+            )
         # Links are relative to the page, so they would lead nowhere from the file.
         self._files[stem] = re.sub(r"</?a\b[^>]*>", "", file.getvalue())
         return {"markup": _inline(file.getvalue(), title), "path": f"{FOLDER}/{stem}.svg"}

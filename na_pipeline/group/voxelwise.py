@@ -1,0 +1,162 @@
+"""The voxelwise statistics of a study, where its scans have maps in standard space."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage
+
+from na_pipeline.anatomy.template.icbm import load_template
+from na_pipeline.findings import Finding
+from na_pipeline.group.cells import sorted_levels
+from na_pipeline.group.design import Contrast, Design
+from na_pipeline.group.effects import ALPHA
+from na_pipeline.group.maps import Stack, commonest_method, read_stack, smoothed
+from na_pipeline.group.permutation import permute
+from na_pipeline.group.settings import MapSettings
+from na_pipeline.group.study import Model, Study
+from na_pipeline.volume import Volume
+
+_MAX_LEVELS = 6
+_MIN_COVERED = 0.9
+#: Two groups of four can be told apart in 35 ways, and two groups of three in only 10.
+_ENOUGH_PEOPLE = 8
+_ROUNDING = 1e-5
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Connected voxels whose mass is significant, with the tissue of the template there."""
+
+    volume_ml: float
+    effect: float
+    p: float
+    peak_t: float
+    peak_p: float
+    x_mm: float
+    y_mm: float
+    z_mm: float
+    white_percent: float
+    grey_percent: float
+
+
+@dataclass(frozen=True, eq=False)
+class MapTest:
+    """The maps of one contrast, as in `Permuted`, and its clusters from the largest down."""
+
+    contrast: Contrast
+    effect: Volume
+    t: Volume
+    voxel_logp: Volume
+    cluster_logp: Volume
+    clusters: list[Cluster]
+
+
+@dataclass
+class Voxelwise:
+    """What the maps say. ``tested`` is the mask of the tests, and ``column`` has the levels."""
+
+    stack: Stack
+    column: str | None
+    sides_known: bool
+    settings: MapSettings
+    tests: list[MapTest] = field(default_factory=list)
+    tested: Volume | None = None
+
+    @property
+    def levels(self) -> list[str]:
+        """The levels that have a mean map of their own."""
+        return sorted_levels(level for level in self.stack.moments if level)
+
+
+def study_maps(
+    study: Study, column: str | None, settings: MapSettings
+) -> tuple[Voxelwise | None, list[Finding]]:
+    """Return the means and SDs, overall and by a column's levels, and the model's tests."""
+    members = study.narrowest.members
+    if not (method := commonest_method(members)):
+        return None, []
+    if members[0].recipe["Units"] != "mmol/L":
+        return None, [Finding("maps-arbitrary")]
+    cells = [member.cell(column or "") for member in members]
+    levels = sorted_levels(cells)
+    grouped = 1 < len(levels) <= min(_MAX_LEVELS, len(cells) / 2)
+    stack = read_stack(members, method, [c if grouped and c in levels else None for c in cells])
+    lacking = [m.identity["scan_id"] for i, m in enumerate(members) if i not in stack.blocks]
+    warnings = [Finding("maps-lacking", method=method, names=lacking)] if lacking else []
+    if not stack.blocks:
+        return None, warnings
+    sides_known = all(members[place].record.content.get("SidesKnown") for place in stack.blocks)
+    found = Voxelwise(stack, column, sides_known, settings)
+    if study.model and settings.permutations:
+        warnings += _test(found, study.model)
+    return found, warnings
+
+
+def _test(found: Voxelwise, model: Model) -> Iterator[Finding]:
+    brain, design = found.stack.brain, model.design.take(np.array(list(found.stack.blocks)))
+    if fault := design.fault():
+        yield Finding("maps-not-tested", fault=fault)
+        return
+    mask, data = smoothed(list(found.stack.blocks.values()), found.settings.smoothing_mm)
+    varies = _varies(design, data)
+    mask[mask], data = varies, data[:, varies]
+    covered = brain.block_sizes[mask].sum() / brain.block_sizes.sum()
+    if covered < _MIN_COVERED:
+        yield Finding("maps-cut-off", covered=covered)
+    if not mask.any():
+        return
+    if design.n_people < _ENOUGH_PEOPLE:
+        yield Finding("maps-few-people", people=design.n_people)
+
+    def volume(values: np.ndarray) -> Volume:
+        return brain.volume(brain.voxels(values, mask))
+
+    found.tested = volume(np.ones(mask.sum()))
+    for contrast in model.of_interest:
+        _log.info(
+            "Testing %s in the maps, with %d permutations",
+            contrast.name,
+            found.settings.permutations,
+        )
+        result = permute(design, contrast, data, mask, found.settings.permutations)
+        maps = [
+            volume(v) for v in (result.effect, result.t, result.voxel_logp, result.cluster_logp)
+        ]
+        clusters = sorted(_clusters(maps), key=lambda cluster: -cluster.volume_ml)
+        found.tests.append(MapTest(contrast, *maps, clusters))
+
+
+def _varies(design: Design, data: np.ndarray) -> np.ndarray:
+    """Tell where the model leaves a residual, without which there is no t."""
+    basis = np.linalg.qr(design.matrix)[0]
+    return (data - basis @ (basis.T @ data)).std(axis=0) > _ROUNDING * np.abs(data).mean(axis=0)
+
+
+def significant(logp: Volume) -> np.ndarray:
+    """Return where a corrected p-value is below the threshold."""
+    return logp.data > np.float32(-np.log10(ALPHA))
+
+
+def _clusters(maps: Sequence[Volume]) -> Iterator[Cluster]:
+    (effect, t, voxel_logp, cluster_logp), template = maps, load_template()
+    for side in (t.data > 0, t.data < 0):
+        labels, count = ndimage.label(significant(cluster_logp) & side)
+        for inside in (labels == number for number in range(1, count + 1)):
+            ts = t.data[inside]
+            peak = np.abs(ts) == np.abs(ts).max()  # the voxels of one block
+            yield Cluster(
+                float(inside.sum() * t.voxel_ml),
+                float(effect.data[inside].mean()),
+                10 ** -float(cluster_logp.data[inside].max()),
+                float(ts[peak][0]),
+                10 ** -float(voxel_logp.data[inside].max()),
+                *apply_affine(t.affine, np.argwhere(inside)[peak].mean(axis=0)).round(),
+                *(
+                    100 * float(share.data[inside].mean())
+                    for share in (template.white, template.grey)
+                ),
+            )
