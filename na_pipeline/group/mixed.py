@@ -20,7 +20,7 @@ _COPIES = 1 - 1e-5  # a correlation near the end of that range
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The coefficients, each with its standard error and degrees of freedom.
+    """The coefficients, with their covariance and the degrees of freedom of each.
 
     Attributes
     ----------
@@ -31,10 +31,15 @@ class Fit:
     """
 
     coefficients: np.ndarray
-    errors: np.ndarray
+    covariance: np.ndarray
     df: np.ndarray
     sd: float
-    correlation: float = 0.0
+    correlation: float
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The standard errors of the coefficients."""
+        return np.sqrt(np.diag(self.covariance))
 
 
 def fit_mixed(values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> Fit:
@@ -62,8 +67,8 @@ def fit_mixed(values: np.ndarray, matrix: np.ndarray, people: np.ndarray) -> Fit
         between = _strata(np.column_stack([white[:, :-1], result.resid]), person)[len(data) :]
         used = np.trace(result.normalized_cov_params @ between[:, :-1].T @ between[:, :-1])
         variance = (between[:, -1] ** 2).sum() / (len(between) - used)
-    errors = np.sqrt(variance * np.diag(result.normalized_cov_params))
-    return Fit(result.params / lengths, errors / lengths, df, variance**0.5, correlation)
+    covariance = variance * result.normalized_cov_params / np.outer(lengths, lengths)
+    return Fit(result.params / lengths, covariance, df, variance**0.5, correlation)
 
 
 def whiten(data: np.ndarray, person: np.ndarray, correlation: float) -> np.ndarray:

@@ -46,8 +46,10 @@ _Z_SCORES = {
     **_REGION,
     "value": "The scan's recommended value",
     "z": "The value minus controls_mean, over controls_sd",
-    "z_adjusted": "The same against what the controls let one expect for this scan's values of "
+    "z_p": "The chance that a further control has a z this far from zero; not corrected",
+    "z_adjusted": "z against what the controls let one expect for this scan's values of "
     "the other terms of --model",
+    "z_adjusted_p": "The same chance for z_adjusted",
     "controls_mean": "The controls' mean; repeated scans are weighted by their correlation",
     "controls_sd": "The standard deviation of one control's scan",
     "n_controls": "The number of participants among the controls",
@@ -125,6 +127,8 @@ def _z_scores(study: Study, controls: Controls) -> Table:
                         value=region.values[place],
                         z=norm.z[place],
                         z_adjusted=adjusted.z[place] if adjusted else None,
+                        z_p=norm.p[place],
+                        z_adjusted_p=adjusted.p[place] if adjusted else None,
                         controls_mean=norm.expected[place],
                         controls_sd=norm.sd,
                     )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from na_pipeline.group.design import Design
 from na_pipeline.group.effects import fit_values
@@ -17,12 +18,16 @@ class Norm:
     ----------
     expected, z
         One for each scan. NaN where it has no value.
+    p
+        The chance that a further control lies as far out, to either side. It allows for the
+        controls being few (Crawford and Garthwaite, Neuropsychology 20:259, 2006).
     sd
         The standard deviation of one control's scan about what is expected of it.
     """
 
     expected: np.ndarray
     z: np.ndarray
+    p: np.ndarray
     sd: float
     n_controls: int
 
@@ -34,4 +39,7 @@ def norm_of(region: Region, design: Design, is_control: np.ndarray) -> Norm | No
     if not (fit := fit_values(controls, region.values[usable])):
         return None
     expected = design.matrix @ fit.coefficients
-    return Norm(expected, (region.values - expected) / fit.sd, fit.sd, controls.n_people)
+    distance = region.values - expected
+    error = np.sqrt(fit.sd**2 + ((design.matrix @ fit.covariance) * design.matrix).sum(axis=1))
+    p = 2 * stats.t.sf(np.abs(distance) / error, controls.n_people - controls.n_between)
+    return Norm(expected, distance / fit.sd, p, fit.sd, controls.n_people)

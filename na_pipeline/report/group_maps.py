@@ -11,7 +11,7 @@ from na_pipeline.volume import Volume
 
 _SIDE_MM = 196.0
 _CENTRE_MM = (0.0, -18.0, 8.0)
-_AXIAL_MM = (8.0, 32.0)
+_AXIAL_MM = (-14.0, 8.0, 32.0)
 _OPAQUE_T = 4.0
 _OUTLINE = "#ffe600"
 
@@ -30,8 +30,9 @@ def _round_up(value: float) -> float:
 def effect_map(test: MapTest, *, sides_known: bool) -> Figure:
     """Draw the effect over the template, fading with its t, and outline the clusters."""
     peak = test.clusters[0] if test.clusters else None
-    x, y, z = (peak.x_mm, peak.y_mm, peak.z_mm) if peak else (-26.0, -18.0, 56.0)
-    cuts = [_cut("axial", height) for height in sorted((*_AXIAL_MM, z))]
+    x, y, z = (peak.x_mm, peak.y_mm, peak.z_mm) if peak else (-26.0, -18.0, 32.0)
+    _, *others = sorted(_AXIAL_MM, key=lambda height: abs(height - z))
+    cuts = [_cut("axial", height) for height in sorted((*others, z))]
     cuts += [_cut("coronal", y), _cut("sagittal", x)]
     inside = significant(test.cluster_logp)
     sizes = np.abs(test.effect.data[inside if peak else test.t.data != 0])
@@ -65,7 +66,7 @@ def mean_maps(found: Voxelwise) -> Figure:
     painted = list(zip(map(stack.brain.volume, vectors), scales, strict=True))
     rows = [
         [Tile(cut, scale.paint(_inside(cut, volume))) for volume, scale in painted]
-        for cut in (_cut("axial", height) for height in _AXIAL_MM)
+        for cut in (_cut("axial", height) for height in _AXIAL_MM[1:])
     ]
     return mosaic(rows, titles=titles, scales=scales, sides_known=found.sides_known)
 

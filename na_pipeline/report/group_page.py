@@ -115,8 +115,9 @@ class GroupPage:
     def _z_scores(self, controls: Controls) -> dict[str, Any]:
         norms = controls.adjusted or controls.norms
         regions = [region for region in norms if region.name in self._main]
+        shown = [norms[region] for region in regions]
         rows = [
-            (self.study.sample.members[place].identity, [norms[r].z[place] for r in regions])
+            (self.study.sample.members[place].identity, [(n.z[place], n.p[place]) for n in shown])
             for place in np.flatnonzero(~controls.is_control)
         ]
         count = max((norm.n_controls for norm in norms.values()), default=0)
@@ -139,7 +140,7 @@ class GroupPage:
             ending = f"_analysis_{analysis.name}" if len(self.cohort.analyses) > 1 else ""
             for measure in (m for m in measures if m.bases or "T2*" in m.title):
                 figure = group_plots.by_column(measure, self.column, points)
-                name = f"points_{measure.title.removesuffix(' (mmol/L)')}{ending}"
+                name = f"points_{measure.name}{ending}"
                 view["panels"].append(self.gallery.add(name, figure, measure.title))
             figure, title = group_plots.by_method(measures), "Regional values and ratios by method"
             view["by_method"] = self.gallery.add(f"methods_compared{ending}", figure, title)

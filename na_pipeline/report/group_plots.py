@@ -37,6 +37,7 @@ class Measure:
     title: str
     values: dict[str, np.ndarray]
     bases: tuple[str, ...] = ()
+    name: str = ""
 
     @property
     def best(self) -> str:
@@ -103,7 +104,8 @@ def measures(analysis: Analysis, further: Sequence[str] = ()) -> list[Measure]:
             arrays[RECOMMENDED] = np.array([number(row.get("value", MISSING)) for row in rows])
             bases = analysis.bases(region or column)
         if values := {m: array for m, array in arrays.items() if np.isfinite(array).any()}:
-            found.append(Measure(title, values, tuple(bases)))
+            name = "_".join(part for part in (region, column) if part and part != "mean")
+            found.append(Measure(title, values, tuple(bases), name))
     return found
 
 

@@ -27,9 +27,9 @@ class Gallery:
 
     def add(self, name: str, figure: Figure, title: str) -> dict[str, str]:
         """Return a figure's ``markup`` and the relative ``path`` that its file will have."""
-        stem = base = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_").lower()[:100]
-        while stem in self._files:
-            stem = f"{base}_{len(self._files)}{stem[len(base) :]}"
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_").lower()[:100]
+        while stem in self._files or stem in _KINDS:  # the name was all in another script
+            stem += f"_{len(self._files)}"
         file = io.StringIO()
         # With a fixed salt and no date, the same results give the same file.
         with rc_context({"svg.hashsalt": stem}):

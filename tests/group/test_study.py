@@ -68,6 +68,8 @@ def test_z_scores_are_distances_from_the_controls(cohort, people):
     assert list(scores.participant_id) == list(patients.participant_id)
     plain = (patients.wm - controls.wm.mean()) / controls.wm.std()
     assert list(scores.z) == pytest.approx(list(plain), rel=1e-5)
+    lone = [stats.ttest_ind([value], controls.wm).pvalue for value in patients.wm]
+    assert list(scores.z_p) == pytest.approx(lone, rel=1e-4)
     line = np.polynomial.Polynomial.fit(controls.age, controls.wm, 1)
     adjusted = (patients.wm - line(patients.age)) / (controls.wm - line(controls.age)).std(ddof=2)
     assert list(scores.z_adjusted) == pytest.approx(list(adjusted), rel=1e-5)

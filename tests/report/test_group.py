@@ -38,7 +38,7 @@ def test_the_group_report_in_a_browser(cohort, open_report):
     assert "Missing from the results: sub-absent" in outputs.warnings[0]
     assert page.locator("script, main i").count() == 0
     assert page.locator("#z-scores tr").count() == 1 + 18
-    assert page.locator("#repeatability tr").count() == 1 + 2
+    assert page.locator("#repeatability tr").count() == 1 + 3
 
     target = "./sub-03.html#sub-03_acq-23Na_run-1"
     assert page.locator("#quality ~ details[open] a").first.get_attribute("href") == target
@@ -50,7 +50,7 @@ def test_the_group_report_in_a_browser(cohort, open_report):
 
     files = [a.get_attribute("href") for a in page.locator("figcaption a").all()]
     assert {cohort.out / name for name in files} == set(cohort.out.glob("group_figures/*"))
-    plot = ElementTree.parse(cohort.out / "group_figures/points_white_matter.svg").getroot()
+    plot = ElementTree.parse(cohort.out / "group_figures/points_wm.svg").getroot()
     assert {column, *NASTY[:3], "患者 "} <= set(plot.itertext())
 
 
@@ -72,7 +72,7 @@ def test_the_derivatives_are_enough(cohort):
     shutil.rmtree(cohort.raw)
     outputs = run_group(cohort.out, cohort.raw)
     assert (outputs.n_scans, outputs.warnings) == (1, ())
-    assert "All scans" in (cohort.out / "group_figures/points_white_matter.svg").read_text()
+    assert "All scans" in (cohort.out / "group_figures/points_wm.svg").read_text()
 
 
 def test_an_unknown_column_is_refused_before_anything_is_written(cohort):
