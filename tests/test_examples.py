@@ -13,6 +13,7 @@ import pytest
 
 import na_pipeline as na
 from na_pipeline import recon
+from na_pipeline.bids.images import BITS
 from na_pipeline.bids.layout import find_scans
 from na_pipeline.cli import tools
 from na_pipeline.interfaces.anatomy import PlaceGrid
@@ -64,7 +65,8 @@ def assert_same_image(path, expected, factor=1.0):
     np.testing.assert_allclose(image.affine, expected.affine, atol=1e-4)
     data = expected.get_fdata()
     assert data.std() > 0
-    np.testing.assert_allclose(factor * image.get_fdata(), data, atol=1e-5 * data.max())
+    rounding = 2.0**-BITS  # the most by which the app's files are off
+    np.testing.assert_allclose(factor * image.get_fdata(), data, atol=rounding * data.max())
 
 
 def assert_same_as_the_command(app, result, folder, plainest):

@@ -17,6 +17,8 @@ from na_pipeline.volume import Volume
 if TYPE_CHECKING:
     from na_pipeline.recon import Problem, Reconstruction
 
+BITS, RESIDUAL_BITS = 12, 8
+
 
 class Image(NamedTuple):
     """One image, by its name in the derivatives and its short name. Other maps have echo 0."""
@@ -49,10 +51,19 @@ def images_of(recon: Reconstruction) -> Iterator[Image]:
         yield Image(naming.T2STAR, "T2starmap", recon.t2star_ms / 1e3)
 
 
-def save_image(path: Path, data: np.ndarray, affine: np.ndarray) -> None:
-    """Write an image in a type that every viewer reads."""
+def save_image(path: Path, data: np.ndarray, affine: np.ndarray, bits: int | None = BITS) -> None:
+    """Write an image in a type that every viewer reads.
+
+    Floats keep this many bits of the image's range, as the others are noise that no compression
+    removes. The range ends at the 99.9th percentile, so a few extreme voxels cost no precision.
+    """
     if data.dtype.kind == "f":
         data = data.astype(np.float32, copy=False)
+        sizes = np.abs(data.ravel("K")[:: data.size // 500_000 | 1])
+        if bits and (sizes := sizes[np.isfinite(sizes) & (sizes > 0)]).size:
+            # A power of two leaves the low bits of each float zero.
+            step = np.float32(2 ** (np.ceil(np.log2(np.percentile(sizes, 99.9))) - bits))
+            data = np.rint(data / step) * step if step else data
     elif data.dtype.itemsize > 4:
         data = data.astype(np.int32)
     save_volume(path, Volume(data, affine))

@@ -15,11 +15,10 @@ from na_pipeline.anatomy.regions import to_t1w_grid
 from na_pipeline.anatomy.registration import write_itk_transform
 from na_pipeline.anatomy.template.spaces import Spaces
 from na_pipeline.bids import mask_products, naming, standard_products
-from na_pipeline.bids.images import images_of, save_image, to_give
+from na_pipeline.bids.images import BITS, RESIDUAL_BITS, images_of, save_image, to_give
 from na_pipeline.bids.naming import ScanFiles
 from na_pipeline.findings import Finding
 from na_pipeline.io import tables
-from na_pipeline.io.images import save_volume
 from na_pipeline.quantify.lesions import LESION_COLUMNS, lesion_table
 from na_pipeline.quantify.statistics import PVC_COLUMNS, RATIO_COLUMNS, STATS_COLUMNS
 from na_pipeline.settings import SCANNER, ReconSettings
@@ -393,7 +392,8 @@ class Catalogue:
             more["SpatialReference"] = self._maps[0]
         if not name.endswith(("_T1w.nii.gz", "_T2w.nii.gz", "_FLAIR.nii.gz")):
             more["ResonantNucleus"] = ["23Na"]
-        save = partial(save_image, data=data, affine=self._results.affine)
+        bits = RESIDUAL_BITS if name.endswith("residual.nii.gz") else BITS
+        save = partial(save_image, data=data, affine=self._results.affine, bits=bits)
         return Product(name, save, self._sidecar(text, units, SkullStripped=False, **more))
 
     def _table(
@@ -423,4 +423,5 @@ def _label_names(product: str, names: Iterable[tuple[int, str]]) -> Product:
 
 
 def _save_on_t1w(image: Volume, t1w: Volume, t1w_to_sodium: np.ndarray, path: Path) -> None:
-    save_volume(path, to_t1w_grid(image, t1w, t1w_to_sodium))
+    resampled = to_t1w_grid(image, t1w, t1w_to_sodium)
+    save_image(path, resampled.data, resampled.affine)

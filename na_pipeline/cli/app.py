@@ -20,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     console.set_up_logging(args.verbose)
+    args.keeps_work = bool(args.work_dir)
     args.work_dir = args.work_dir or args.output_dir / ".work"
     # A scheduler's SIGTERM then tidies up as Ctrl-C does.
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

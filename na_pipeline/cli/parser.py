@@ -130,7 +130,8 @@ def _add_execution(add: Any) -> None:
         "--work-dir",
         type=path,
         metavar="DIR",
-        help="intermediate results, kept for resuming (default: OUTPUT_DIR/.work)",
+        help="keep intermediate results here, so that a changed setting repeats only its own steps "
+        "(default: OUTPUT_DIR/.work, from which those of a scan go once it has succeeded)",
     )
     add_resources(add)
     add("--config-file", type=path, metavar="FILE", help="TOML with any of these flags; flags win")

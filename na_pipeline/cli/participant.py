@@ -3,6 +3,7 @@
 import argparse
 import logging
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 from nipype import Workflow
@@ -16,10 +17,11 @@ from na_pipeline.cli.selection import select
 from na_pipeline.errors import UsageError
 from na_pipeline.io.files import atomic_path
 from na_pipeline.recon.operators.backend import cpu_backend
+from na_pipeline.workflows import tidying
 from na_pipeline.workflows.execution.running import Execution, run_workflow
 from na_pipeline.workflows.node import StepNode
 from na_pipeline.workflows.participant import init_participant_wf
-from na_pipeline.workflows.plan import ScanPlan
+from na_pipeline.workflows.plan import Options, ScanPlan
 
 _log = logging.getLogger(__name__)
 
@@ -29,23 +31,54 @@ def run_participants(args: argparse.Namespace) -> int:
     options, plans, execution = select(args)
     _check_writable("OUTPUT_DIR", options.output_dir)
     write_dataset_files(options.output_dir, options.bids_dir)
-    _check_writable("--work-dir", options.work_dir)
-    _announce(plans, execution)
     faulty = [plan for plan in plans if plan.problems]
     started = faulty if faulty and args.stop_on_first_crash else plans
-
-    workflow = init_participant_wf(plans=started, options=options)
-    if args.write_graph:
-        _write_graph(workflow, options.work_dir / "graph.dot")
-    if execution.profile.is_local:
-        cpu_backend()  # where the steps are forked, Numba is thus loaded once for all
-    unfinished = run_workflow(workflow, execution)
+    subjects = {plan.scan.subject for plan in started}
+    with nullcontext() if args.keeps_work else tidying.temporary_work(options, subjects):
+        _check_writable("--work-dir", options.work_dir)
+        _announce(plans, execution)
+        workflow = init_participant_wf(plans=started, options=options)
+        if args.write_graph:
+            _write_graph(workflow, options.work_dir / "graph.dot")
+        if args.keeps_work:
+            unfinished = _run(workflow, execution)
+        else:
+            unfinished = _run_changed(workflow, started, options, execution)
 
     if execution.profile.waits:
         _sum_up(options.output_dir, plans, started, unfinished)
     else:
         _log.info("The jobs will write to %s; follow them with squeue.", options.output_dir)
     return console.SCAN_FAILED if faulty or unfinished else console.DONE
+
+
+def _run(workflow: Workflow, execution: Execution) -> list[StepNode]:
+    tidying.keep_work(workflow)
+    if execution.profile.is_local:
+        cpu_backend()  # where the steps are forked, Numba is thus loaded once for all
+    return run_workflow(workflow, execution)
+
+
+def _run_changed(
+    workflow: Workflow, plans: list[ScanPlan], options: Options, execution: Execution
+) -> list[StepNode]:
+    """Run the scans that have changed since they succeeded, and give up the work of those done."""
+    unchanged = tidying.unchanged_scans(workflow, options.output_dir)
+    due = [plan for plan in plans if plan.scan.name not in unchanged]
+    for name in sorted(unchanged):
+        _log.info("%s: skipped, as nothing has changed since it was done", name)
+    for subject in {plan.scan.subject for plan in plans} - {plan.scan.subject for plan in due}:
+        from na_pipeline.report.subject import is_report_current, write_subject_report
+
+        if not is_report_current(options.output_dir, subject):
+            _log.info("Wrote %s", write_subject_report(options.output_dir, subject))
+    if not due:
+        return []
+    if unchanged:
+        workflow = init_participant_wf(plans=due, options=options)
+    unfinished = _run(workflow, execution)
+    tidying.release_work(workflow, due, options, has_ended=execution.profile.waits)
+    return unfinished
 
 
 def _check_writable(name: str, folder: Path) -> None:

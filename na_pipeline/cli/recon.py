@@ -84,4 +84,4 @@ def _write_images(folder: Path, result: "Result") -> None:
         write_itk_transform(folder / "from-T1w_to-sodium_xfm.txt", result.alignment.t1w_to_sodium)
     for name, data in images.items():
         if data is not None:
-            save_image(folder / f"{name}.nii.gz", data, result.affine)
+            save_image(folder / f"{name}.nii.gz", data, result.affine, bits=None)

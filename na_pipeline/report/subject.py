@@ -109,6 +109,16 @@ def write_subject_report(output_dir: Path, subject: str) -> Path:
         )
 
 
+def is_report_current(output_dir: Path, subject: str) -> bool:
+    """Tell whether a subject's report was written after the last change to its derivatives."""
+    folder, report = output_dir / f"sub-{subject}", output_dir / f"sub-{subject}.html"
+    try:
+        changed = max(path.stat().st_mtime_ns for path in (folder, *folder.rglob("*")))
+        return report.stat().st_mtime_ns >= changed
+    except FileNotFoundError:
+        return False
+
+
 def _view(record: ScanRecord) -> _ScanView:
     view = _ScanView(record)
     if not record.methods:

@@ -104,7 +104,7 @@ def test_every_file_has_a_sidecar_whose_sources_resolve(study):
     ],
 )
 def test_maps_hold_their_units_in_the_left_ventricle(study, name, value, units):
-    assert value_at(study / f"{PREFIX}{name}.nii.gz", VENTRICLE_MM) == pytest.approx(value, 1e-5)
+    assert value_at(study / f"{PREFIX}{name}.nii.gz", VENTRICLE_MM) == pytest.approx(value, 2**-12)
     assert json.loads((study / f"{PREFIX}{name}.json").read_text())["Units"] == units
 
 

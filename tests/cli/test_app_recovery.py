@@ -14,7 +14,8 @@ import pytest
 
 from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
 from na_pipeline.simulate.protocol import TINY
-from tests.cli.running import finish, run, snapshot, start
+from tests.cli import running
+from tests.cli.running import finish, snapshot
 
 pytestmark = pytest.mark.slow
 
@@ -30,6 +31,14 @@ def refuse(event, arguments):
 
 sys.addaudithook(refuse)
 """
+
+
+def start(raw, out, *flags, **options):
+    return running.start(raw, out, "--work-dir", out / ".work", *flags, **options)
+
+
+def run(*arguments, **options):
+    return finish(start(*arguments, **options))
 
 
 @pytest.fixture(scope="module")
