@@ -10,6 +10,7 @@ from na_pipeline.acquisition import Echo
 from na_pipeline.findings import Finding
 from na_pipeline.recon.preprocess.coils import mix, principal_coils, whitening
 from na_pipeline.recon.preprocess.compression import Compression, no_compression, plan_compression
+from na_pipeline.recon.preprocess.first_samples import without_first
 from na_pipeline.recon.preprocess.screening import Screened, screen
 
 # Relative to the k-space centre. Less than this is what compression leaves of noise-free data.
@@ -26,6 +27,8 @@ class Readouts:
         (averages, coils, readouts, nodes): the signal times ``gains``.
     valid
         (averages, readouts).
+    times_ms, echo_time_ms
+        From excitation to each node, and to the centre of k-space. Inward readouts run backward.
     precision
         One over the noise of one average, relative to that of the first echo's mean.
     """
@@ -57,11 +60,15 @@ class Cleaned:
     warnings: tuple[Finding, ...]
 
 
-def clean(echoes: Sequence[Echo], compress: bool) -> Cleaned:
-    """Screen, compress and whiten the echoes, and reduce an array to its principal coils."""
+def clean(echoes: Sequence[Echo], compress: bool, spoiled: int = 0) -> Cleaned:
+    """Screen, compress and whiten the echoes, and reduce an array to its principal coils.
+
+    The first ``spoiled`` samples in time are left out, and all readouts are listed centre first.
+    """
+    echo_times_ms = [echo.centre_time_ms for echo in echoes]
     echoes = [
         replace(e, data=np.asarray(e.data, "c8"), trajectory=np.asarray(e.trajectory, "f4"))
-        for e in echoes
+        for e in (without_first(echo, spoiled) for echo in echoes)
     ]
     plans: list[Compression] = []
     for echo in echoes:
@@ -70,7 +77,7 @@ def clean(echoes: Sequence[Echo], compress: bool) -> Cleaned:
         )
         plan = next(twins, None)
         if plan is None and compress:
-            plan = plan_compression(echo.trajectory, echo.dwell_time_ms)
+            plan = plan_compression(echo.trajectory, abs(echo.dwell_time_ms))
         plans.append(plan or no_compression(echo.trajectory))
     # Scanners' units lie anywhere, and squares of them may leave the range of float32.
     peak = float(np.abs(echoes[0].data[..., :4]).max())
@@ -98,7 +105,7 @@ def clean(echoes: Sequence[Echo], compress: bool) -> Cleaned:
         np.sqrt(np.trace(matrix @ c @ matrix.conj().T).real / len(matrix) / 2) for c in covariances
     ]
     # Without a measurement, noise is taken to follow the bandwidth.
-    relative = noises or [echo.dwell_time_ms**-0.5 for echo in echoes]
+    relative = noises or [abs(echo.dwell_time_ms) ** -0.5 for echo in echoes]
     # The first echo's mean over its averages gets weight 1, as the paper's data have.
     root = np.sqrt(max(np.median(first.valid.sum(axis=0)), 1))
     cleaned = tuple(
@@ -108,13 +115,15 @@ def clean(echoes: Sequence[Echo], compress: bool) -> Cleaned:
             plan.trajectory,
             echo.echo_time_ms + plan.positions * echo.dwell_time_ms,
             plan.gains,
-            echo.echo_time_ms,
+            echo_time_ms,
             float(relative[0] / noise / root),
         )
-        for echo, plan, result, noise in zip(echoes, plans, screened, relative, strict=True)
+        for echo, echo_time_ms, plan, result, noise in zip(
+            echoes, echo_times_ms, plans, screened, relative, strict=True
+        )
     )
     details = {
-        "EchoTimesMs": [echo.echo_time_ms for echo in echoes],
+        "EchoTimesMs": echo_times_ms,
         "Averages": [len(echo.data) for echo in echoes],
         "Readouts": sum(int(s.valid.sum()) + s.dropouts + s.spikes for s in screened),
         "DroppedReadouts": sum(result.dropouts for result in screened),

@@ -15,11 +15,13 @@ from na_pipeline.recon.operators.decay import decay_basis
 from na_pipeline.recon.operators.density import largest_eigenvalue
 from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.preprocess.assembly import Stay, assemble, find_stays, fit_to_grid
-from na_pipeline.recon.preprocess.combining import Cleaned, clean
+from na_pipeline.recon.preprocess.combining import Cleaned, Readouts, clean
 from na_pipeline.recon.preprocess.consistency import reconcile
 from na_pipeline.recon.preprocess.image_samples import prepare_images
 from na_pipeline.recon.preprocess.motion import LARGEST_MM
+from na_pipeline.recon.preprocess.outside import without_outside
 from na_pipeline.recon.preprocess.phases import with_maps
+from na_pipeline.recon.preprocess.timing import Timing, correct_timing
 from na_pipeline.recon.problem import Problem, Samples
 from na_pipeline.recon.sizing import acquired_matrix, grid_shape
 from na_pipeline.recon.solvers.steps import measure_band_norm
@@ -60,12 +62,20 @@ def prepare(
     shape = grid_shape(matrix, fov_mm, settings.matrix)
     with use_threads(threads):
         acquisition, mended = reconcile(acquisition)
-        cleaned = clean(acquisition.echoes, compress=settings.solver == "fast")
-        details = {"AcquiredMatrix": matrix, "Matrix": list(shape), **cleaned.details}
-        warnings: list[Finding | str] = [*acquisition.warnings, *mended, *cleaned.warnings]
+        timing = correct_timing(acquisition, backend)
+        cleaned = clean(timing.echoes, compress=settings.solver == "fast", spoiled=timing.spoiled)
+        details = {"AcquiredMatrix": matrix, "Matrix": list(shape)}
+        details |= cleaned.details | timing.details
+        warnings: list[Finding | str] = [*acquisition.warnings, *mended]
+        warnings += [*timing.warnings, *cleaned.warnings]
         if max(shape) < matrix:
             warnings.append(Finding("grid-coarse", grid=max(shape), acquired=matrix))
-        echoes, norm = _unmoved(cleaned, shape, fov_mm, settings, backend, details, warnings)
+        norm = _operator_norm(cleaned.echoes[0], timing, shape, backend)
+        echoes = _unmoved(cleaned, norm, shape, fov_mm, settings, backend, details, warnings)
+        echoes, outside = without_outside(echoes, backend)
+        details["OutsideSignalPercent"] = round(100 * outside, 1)
+        if outside:
+            warnings.append(Finding("signal-outside", share=outside))
         images = [quick_images(echo, backend) for echo in echoes]
         mode = settings.b0_correction
         choice = choose_field(mode, field_map_hz, acquisition, echoes, images, backend)
@@ -102,18 +112,17 @@ def prepare(
 
 def _unmoved(
     cleaned: Cleaned,
+    norm: float,
     shape: tuple[int, ...],
     fov_mm: tuple[float, ...],
     settings: ReconSettings,
     backend: Backend,
     details: dict[str, Any],
     warnings: list[Finding | str],
-) -> tuple[list[Samples], float]:
-    """Return the echoes in one pose, and the norm by which their weights were divided."""
+) -> list[Samples]:
+    """Return the echoes in one pose, their weights divided by ``norm``."""
     uniform = np.ones((1, *shape), np.complex64)
     stays = [[Stay(tuple(range(len(echo.valid))))] for echo in cleaned.echoes]
-    first = assemble(cleaned.echoes[0], stays[0], fov_mm, uniform)
-    norm = _operator_norm(first, backend)
     if settings.motion_correction != "off" and sum(len(e.valid) for e in cleaned.echoes) > 1:
         stays, largest, failed = find_stays(cleaned.echoes, fov_mm, uniform, 1 / norm, backend)
         details["MotionMm"] = round(largest, 2)
@@ -128,7 +137,7 @@ def _unmoved(
         for echo, own in zip(cleaned.echoes, stays, strict=True)
     ]
     fitted = fit_to_grid(assembled, backend)
-    return [replace(e, weights=(e.weights / norm).astype(np.float32)) for e in fitted], norm
+    return [replace(e, weights=(e.weights / norm).astype(np.float32)) for e in fitted]
 
 
 def _with_band_norms(
@@ -147,22 +156,30 @@ def _with_band_norms(
     return [replace(echo, band_norm=norms[id(echo.density)]) for echo in echoes]
 
 
-def _operator_norm(echo: Samples, backend: Backend) -> float:
-    """Return the norm without decay. The centre of k-space decides it, so a small grid will do."""
+def _operator_norm(
+    first: Readouts, timing: Timing, shape: tuple[int, ...], backend: Backend
+) -> float:
+    """Return the norm without decay. The centre of k-space decides it, so a small grid will do.
+
+    Spoiled samples count, so that the penalties' weights mean the same without them.
+    """
     small = np.ones((1, 24, 24, 24), np.complex64)
-    centre = replace(within(echo, np.abs(echo.trajectory).max(axis=-1) <= 6), maps=small)
+    weights = first.mean(range(len(first.valid)))[1]
+    left_out = timing.echoes[0].trajectory[:, : timing.spoiled]
+    k = np.hstack([left_out, first.trajectory], dtype=np.float32)
+    weights = np.hstack([(weights[:, :1] / first.gains[0]).repeat(timing.spoiled, 1), weights])
+    echo = Samples(weights[None], k, np.zeros(k.shape[1]), weights, weights, small, 0.0)
+    centre = within(echo, np.abs(k).max(axis=-1) <= 6)
     encoding = Encoding([centre], decay_basis([centre.times_ms]), backend)
     largest = largest_eigenvalue(encoding, 1.0, small[0], 8)
-    return float(np.sqrt(largest * echo.maps[0].size / small.size))
+    return float(np.sqrt(largest * np.prod(shape) / small.size))
 
 
 def _centre(echo: Samples, norm: float, images: np.ndarray) -> float:
-    """Return the size of the first echo's data at k = 0."""
-    weights = echo.weights[:, 0] * norm
-    used = weights > 0
-    mean = (echo.data[:, used, 0] * weights[used]).sum(axis=1) / (weights[used] ** 2).sum()
+    """Return the size of the first echo's data at k = 0, where no sample need lie."""
+    sums = images.sum(axis=(1, 2, 3)) * np.sqrt(echo.maps[0].size / images[0].size) / norm
     # The channels of an array cancel in part over the object, as one uniform coil would not.
     inside = images * support(images)
     uniform = np.linalg.norm(inside, axis=0).sum() / np.linalg.norm(inside.sum(axis=(1, 2, 3)))
-    size = np.linalg.norm(mean) * (uniform if len(images) > 1 else 1)
+    size = np.linalg.norm(sums) * (uniform if len(images) > 1 else 1)
     return float(size)

@@ -67,4 +67,7 @@ def _data_curvature(encoding: Encoding) -> np.ndarray:
         index = np.ravel_multi_index(tuple(cells.T), shape, mode="clip")
         counts += np.bincount(index, echo.weights.ravel() ** 2, len(counts))
     smooth = gaussian_filter(counts.reshape(shape).astype(np.float32), 0.8, radius=2)
+    # Where the first samples were left out, those around the gap hold the lowest frequencies.
+    gap = min(np.linalg.norm(echo.trajectory[:, 0], axis=-1).min() for echo in encoding.echoes)
+    smooth[(slice(int(2 * gap)),) * 3] = smooth.max()
     return smooth * np.float32(len(counts))

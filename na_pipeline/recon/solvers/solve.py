@@ -104,7 +104,7 @@ class Solve:
         ratio, jacobians = None, np.ones((1, len(encoding.echoes), 1))
         if r is not None:
             spacing_ms, field_hz = self._problem.spacing_ms, self._problem.off_resonance_hz
-            longest = max(echo.times_ms[-1] for echo in encoding.echoes) / spacing_ms
+            longest = max(echo.times_ms.max() for echo in encoding.echoes) / spacing_ms
             smoothness = partial(backend.guided_smoothness, xi, cost.beta_r)
             by_ratio = ratio_steps(steps.tau, typical, longest)
             ratio = Unknown(xp.array(r, np.float32, order="C"), smoothness, by_ratio)

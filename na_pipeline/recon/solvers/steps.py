@@ -102,7 +102,8 @@ def voxel_jacobians(
     """Return the derivatives by u and r, in the steps' metric, over times, ratios and fields."""
     hertz = np.zeros(1) if field_hz is None else np.linspace(field_hz.min(), field_hz.max(), 9)
     fractions = np.linspace(0, 1, 24) ** 2
-    times = np.stack([e.times_ms[0] + fractions * np.ptp(e.times_ms) for e in encoding.echoes], 1)
+    first, last = np.transpose([echo.times_ms[[0, -1]] for echo in encoding.echoes])
+    times = first + fractions[:, None] * (last - first)
     ratio, t = np.linspace(10 * MIN_RATIO, 1, 46)[:, None, None], times / spacing_ms
     by_ratio = t * ratio ** (t - 1) / np.sqrt(RATIO_STIFFNESS * steepness(ratio, steps.pole))
     turn = np.exp(-2j * np.pi * hertz[:, None, None, None] * times / 1e3)
