@@ -18,7 +18,7 @@ from na_pipeline.quantify.calibration import Calibration
 from na_pipeline.quantify.statistics import ratios, regional_statistics
 from na_pipeline.recon.problem import Problem, Samples
 from na_pipeline.recon.results import Reconstruction
-from na_pipeline.report.wording import word
+from na_pipeline.report.wording import verdict, word
 from na_pipeline.settings import ReconSettings
 from na_pipeline.volume import Volume
 
@@ -75,7 +75,9 @@ def make_results(*, axes=None, shape=(24, 24, 24), echoes=2, t1w=True, units="mm
         details = {"Reference": "ventricles", "Method": methods[-1], "Concentration": 145.0}
         mask = Volume((labels == 4).astype(np.float32), affine)
         calibration = Calibration(units, FACTOR, mask=mask, details=details)
-    results = ScanResults(ReconSettings(**settings), problem, recons, affine, calibration, word)
+    results = ScanResults(
+        ReconSettings(**settings), problem, recons, affine, calibration, word, verdict
+    )
     return _with_anatomy(results, labels) if t1w else results
 
 

@@ -68,8 +68,8 @@ class ScanResults:
         All that ran, uncalibrated. Those in ``settings.methods`` are written, and the scanner's.
     affine
         Of the sodium grid.
-    word
-        Puts a finding into sentences.
+    word, verdict
+        Put a finding into sentences, and say what it means for the scan: pass, check or fail.
     warnings
         Any beyond those that the scan and the other fields carry.
     fingerprint
@@ -90,6 +90,7 @@ class ScanResults:
     affine: np.ndarray
     calibration: Calibration
     word: Callable[[Finding | str], str]
+    verdict: Callable[[Finding | str], str]
     t1w: T1w | None = None
     alignment: Alignment | None = None
     parcellation: Parcellation | None = None
@@ -152,6 +153,17 @@ def _uri(path: Path, root: Path | None) -> str:
     return path.as_uri()
 
 
+def _quality(worded: dict[str, Any], verdict: Callable[[Finding | str], str]) -> dict[str, Any]:
+    """Return the worst verdict of any warning, and the reasons for it, the gravest first."""
+    reasons = [
+        {"Code": found.code, "Verdict": grade, "Text": text}
+        for grade in ("fail", "check")
+        for text, found in worded.items()
+        if verdict(found) == grade
+    ]
+    return {"Quality": reasons[0]["Verdict"] if reasons else "pass", "QualityReasons": reasons}
+
+
 def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     """Return what reports and the group level need to know about a finished scan."""
     problem, alignment, parcellation = results.problem, results.alignment, results.parcellation
@@ -178,6 +190,7 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     content: dict[str, Any] = {
         "Fingerprint": results.fingerprint,
         "Units": results.calibration.units,
+        **_quality(worded, results.verdict),
         "Warnings": list(worded),
         "Findings": [{"Code": found.code, "Facts": found.facts} for found in findings],
         "Inputs": inputs,

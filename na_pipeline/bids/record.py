@@ -25,11 +25,13 @@ from na_pipeline.io.files import write_json, writing
 from na_pipeline.settings import RECONSTRUCTIONS
 
 FORMAT_VERSION = 1
+_FAILED = {"Quality": "fail"}
 _RERUN = "Run the participant level again for this subject."
 _SECTIONS = ("Inputs", "Settings", "Acquisition", "RawData", "Registration", "Parcellation")
 _TYPES = {
     **dict.fromkeys((*_SECTIONS, "Calibration", "Reconstructions", "PartialVolume"), dict),
-    **dict.fromkeys(("Warnings", "Products"), list),
+    **dict.fromkeys(("Normalisation", "Atlases"), dict),
+    **dict.fromkeys(("Warnings", "Products", "QualityReasons"), list),
     **dict.fromkeys(("Units", "Error", "SoftwareVersion", "Quality"), str),
 }
 
@@ -100,7 +102,7 @@ def write_record(files: ScanFiles, status: str, content: Mapping[str, Any]) -> P
         "SoftwareVersion": __version__,
         "Date": datetime.now(UTC).isoformat(timespec="seconds"),
     }
-    write_json(path, json_ready({**head, **content}))
+    write_json(path, json_ready({**head, **content} | ({} if status == "done" else _FAILED)))
     return path
 
 

@@ -31,6 +31,7 @@ class Correct(Step):
         receive = InputMultiObject(File(exists=True), desc="an *_RB1map, or *_RB1COR of both coils")
         regions = optional("from MapRegions; saturation needs them to tell fluid from tissue")
         tubes = optional("labels of the tubes that were found, whose T1 matters")
+        field_strength_t = traits.Union(None, traits.Float, usedefault=True, desc="sets the T1s")
         phantom = traits.Any(desc="the Reference, if it is a phantom whose T1 matters")
 
         def maps(self, name: str) -> list[Any]:
@@ -68,11 +69,13 @@ class Correct(Step):
                 "and the other coil's RB1COR image do not show the same head in the same place",
                 "Give both in the scanner's coordinates, or use --receive-correction off.",
             )
+        settings = inputs.settings.for_scan(problem.repetition_time_ms, problem.flip_angle_deg)
         correction = find_correction(
             Volume(read_reconstruction(inputs.cr, "CR").magnitude, affine),
-            inputs.settings,
+            settings,
             flip_angle_deg=problem.flip_angle_deg,
             repetition_time_ms=problem.repetition_time_ms,
+            field_strength_t=inputs.field_strength_t,
             transmit=read_transmit(transmit) if transmit else None,
             receive=receive,
             receive_source="RB1COR" if is_pair else "RB1map",

@@ -16,7 +16,7 @@ from na_pipeline.interfaces.inputs import grid_affine
 from na_pipeline.interfaces.quantify import CalibratedInputs, DecayInputs, MapInputs
 from na_pipeline.interfaces.recon import Conventional, Prepare
 from na_pipeline.interfaces.storage import read
-from na_pipeline.report.wording import word
+from na_pipeline.report.wording import verdict, word
 from na_pipeline.settings import ReconSettings
 
 _log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class WriteScan(Step):
         stats, ratios = read(inputs.tables) or (None, None)
         calibration, corrected = read(inputs.calibration), read(inputs.partial_volume)
         if stats is not None:
-            summary = recommended(stats, ratios, corrected, calibration.details["Reference"])
+            summary = recommended(stats, ratios, corrected, calibration.details)
         results = ScanResults(
             settings=inputs.settings,
             problem=read(inputs.problem),
@@ -67,6 +67,7 @@ class WriteScan(Step):
             affine=grid_affine(inputs),
             calibration=calibration,
             word=word,
+            verdict=verdict,
             t1w=read(inputs.t1w),
             alignment=read(inputs.alignment),
             parcellation=read(inputs.parcellation),
@@ -179,6 +180,7 @@ class ReportSubject(Step):
             affine=alignment.affine,
             calibration=Calibration("arbitrary", details={"Reference": "none"}),
             word=word,
+            verdict=verdict,
             t1w=read(folders["t1w"].path / LoadT1w.file_of("t1w")),
             alignment=alignment,
         )

@@ -97,6 +97,7 @@ class CorrectPartialVolume(Step):
 
     class Outputs(TraitedSpec):
         partial_volume = output("partial_volume.json", "each region's value and its uncertainty")
+        focal = output("focal.nii", "z-scores of the signal that the regions leave unexplained")
 
     def compute(self) -> dict[str, Any]:
         from threadpoolctl import threadpool_limits
@@ -107,7 +108,7 @@ class CorrectPartialVolume(Step):
         given = read(inputs.problem), read(inputs.regions), read(inputs.calibration)
         with threadpool_limits(1):
             made = correct_partial_volume(*given, inputs.decay, threads=inputs.num_threads)
-        return {"partial_volume": made}
+        return {"partial_volume": replace(made, focal=None), "focal": made.focal}
 
 
 class Quantify(Step):
@@ -143,5 +144,5 @@ class Quantify(Step):
         tables = stats, ratios(stats)
         if corrected := read(inputs.partial_volume):
             tables = with_corrected(*tables, corrected)
-        summary = recommended(*tables, corrected, calibration.details["Reference"])
+        summary = recommended(*tables, corrected, calibration.details)
         return {"stats": tables[0], "ratios": tables[1], "summary": summary, "tables": tables}

@@ -1,7 +1,7 @@
 """The parts of the head that the tissue model tells apart, and how far the labels may be wrong."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +10,8 @@ from scipy.optimize import minimize
 from na_pipeline.anatomy import labels as numbers
 from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_TISSUE, VENTRICLES
 from na_pipeline.anatomy.regions import PartialVolumes, Regions
+from na_pipeline.quantify.relaxation import LESION
+from na_pipeline.recon.fields import resize
 from na_pipeline.recon.spectra import Lattice, Spectra
 from na_pipeline.volume import Volume
 
@@ -29,6 +31,9 @@ CLOSING_MM = 10.0  # bridges sulci and cisterns, but leaves the skull base outsi
 SHELLS_MM = (2.5, 6.0)
 MAX_EYE_SHIFT_MM = 4.0
 _OUTLINE_VOXEL_MM = 1.7
+# Cortex that touches white matter holds no fluid. The chance rises from 1 to about 4 mm beyond it,
+# where white matter blurred by this much has fallen from this level to nothing.
+OUTER_BLUR_MM, OUTER_LEVEL = 2.0, 0.4
 
 # What a voxel of 3 mm may hold beyond what its labels say, as a variance, in units of pure fluid.
 # They are generous, as labels err alike over whole patches, and only set the weights of the fit.
@@ -36,6 +41,7 @@ TEXTURE = 0.03**2  # of tissue, within the brain
 BORDER = 0.8**2  # fluid in the place of tissue or the reverse, where the two meet
 HIDDEN_FLUID = 0.15**2  # the same anywhere in folded cortex
 WHITE_BORDER = 0.3**2  # of tissue, where grey and white matter meet
+LESION_TEXTURE = 0.1**2  # of each pool, within a lesion
 OUTSIDE = 1.0  # of each pool, beyond the brain
 LEEWAY_BLUR_MM = 4.0
 WALL_BLUR_MM = 6.0  # of eyes and tubes
@@ -57,23 +63,50 @@ class Compartments:
     ----------
     parts
         Tissue classes, fluids, tubes (``tube-1`` and so on) and the layers around the brain.
-    rows
-        For each table row that can be corrected: its class, and its own spectrum unless it is
-        the whole class.
+    labels, shares
+        The label numbers of each anatomical tissue class, and its share of each sodium voxel.
     volumes_ml
-        Of the tissue classes.
+        Of those classes and the lesion classes.
     leeway
         (3, ...) on the lattice's images: the variances of unlabelled tissue, of unlabelled fluid,
         and of fluid in the place of tissue.
     borders
         Spectra of the volume that a part gains when a border moves out by 1 mm.
+    gain
+        On the lattice's images: what the scan has multiplied the head by, if anything.
     """
 
+    lattice: Lattice
     parts: dict[str, Part]
-    rows: dict[str, tuple[str, np.ndarray | None]]
+    labels: dict[str, set[int]]
+    shares: dict[str, np.ndarray]
     volumes_ml: dict[str, float]
     leeway: np.ndarray
     borders: dict[str, np.ndarray]
+    gain: np.ndarray | None = None
+
+    def seen(self, spectrum: np.ndarray) -> np.ndarray:
+        """Return the spectrum of an object under the gain."""
+        if self.gain is None:
+            return spectrum
+        return self.lattice.spectrum(self.gain * self.lattice.image(spectrum))
+
+    def under(self, gain: np.ndarray) -> "Compartments":
+        """Return the head times a smooth gain on the sodium grid.
+
+        The echoes cannot be divided by it instead, as the gain acts before the blur of decay.
+        """
+        coarse = resize(gain, self.lattice.shape)
+        head = replace(self, gain=coarse, leeway=self.leeway * coarse**2)
+        parts = {n: Part(part.pool, head.seen(part.spectrum)) for n, part in self.parts.items()}
+        borders = {name: head.seen(spectrum) for name, spectrum in self.borders.items()}
+        return replace(head, parts=parts, borders=borders)
+
+    def doubting(self, shares: np.ndarray) -> "Compartments":
+        """Return the same with anything allowed at these places of the lattice's images."""
+        doubt = OUTSIDE * voxel_variance(self.lattice) * shares
+        doubt = doubt if self.gain is None else doubt * self.gain**2
+        return replace(self, leeway=self.leeway + np.stack([doubt, doubt, 0 * doubt], dtype="f4"))
 
 
 def label_shares(regions: Regions, labels: Iterable[int]) -> np.ndarray:
@@ -101,16 +134,12 @@ def find_compartments(regions: Regions, spectra: Spectra, tubes: Volume | None) 
     pools = {name: "white" if name in _WHITE else "grey" for name in groups}
     parts = {name: Part(pools[name], spectrum(shares[name])) for name in groups}
 
-    rows: dict[str, tuple[str, np.ndarray | None]] = {}
-    singles = {name: (label,) for label, name in regions.names.items()}
-    for name, labels in (NAMED_REGIONS | singles).items():
-        own = tissue.intersection(labels)
-        homes = [home for home, group in groups.items() if own <= group]
-        if homes and volume_ml(own) >= MIN_VOLUME_ML:
-            whole = own == groups[homes[0]]
-            rows[name] = (homes[0], None if whole else spectrum(label_shares(regions, own)))
-
+    volumes, borders = {name: volume_ml(group) for name, group in groups.items()}, {}
     solid, ventricles = sum(shares.values()), label_shares(regions, VENTRICLES)
+    for name, region in regions.lesions.items():
+        name, lesion = LESION + name, region.to_array(grid.data.shape)
+        whole, borders[name] = _with_surface(lesion, lattice, spacing_mm)
+        parts[name], volumes[name], solid = Part(name, whole), region.volume_ml, solid + lesion
     # Most parcellations have no label for the fluid in the sulci, so it is what the tissues leave.
     outlines = [spectrum(filled) for filled in _outlines(solid + ventricles, spacing_mm)]
     tissues = sum(part.spectrum for part in parts.values())
@@ -118,8 +147,11 @@ def find_compartments(regions: Regions, spectra: Spectra, tubes: Volume | None) 
     parts["sulci"] = Part("fluid", outlines[0] - tissues - parts["ventricles"].spectrum)
     for number, layer in enumerate(np.diff(outlines, axis=0), 1):
         parts |= {f"{pool}_{number}_layer": Part(pool, layer) for pool in ("grey", "fluid")}
-    parts |= {f"{n}{WET}": Part("fluid", parts[n].spectrum) for n in _FOLDED if n in groups}
-    borders = {}
+    outer = 1.0
+    if "wm" in shares:
+        near = ndimage.gaussian_filter(shares["wm"], OUTER_BLUR_MM / spacing_mm, truncate=3)
+        outer = np.maximum(1 - near / OUTER_LEVEL, 0) ** 2
+    parts |= {n + WET: Part("fluid", spectrum(shares[n] * outer)) for n in _FOLDED if n in groups}
     if {"wm", "cortical_gm"} <= set(shares):
         borders["wm"] = spectrum(surface_per_mm(shares["wm"], shares["cortical_gm"], spacing_mm))
     borders["ventricles"] = spectrum(surface_per_mm(ventricles, 1 - ventricles, spacing_mm))
@@ -134,8 +166,10 @@ def find_compartments(regions: Regions, spectra: Spectra, tubes: Volume | None) 
         borders[name] = surface
 
     parts = {name: part for name, part in parts.items() if part.spectrum.any()}
-    volumes = {name: volume_ml(group) for name, group in groups.items() if name in parts}
-    return Compartments(parts, rows, volumes, _leeway(lattice, parts, volumes, bodies), borders)
+    volumes = {name: ml for name, ml in volumes.items() if name in parts}
+    groups = {name: group for name, group in groups.items() if name in parts}
+    leeway = _leeway(lattice, parts, volumes, bodies)
+    return Compartments(lattice, parts, groups, shares, volumes, leeway, borders)
 
 
 def voxel_variance(lattice: Lattice) -> float:
@@ -152,8 +186,10 @@ def _leeway(
 
     dry, wet, sulci = share(tissues), share(["ventricles"]), share(["sulci"])
     outside = OUTSIDE * np.clip(1 - dry - wet - sulci - share(bodies, WALL_BLUR_MM), 0, 1)
+    lesions = share(name for name in parts if name.startswith(LESION))
+    outside += LESION_TEXTURE * lesions
     exchange = BORDER * (sulci + 4 * wet * (1 - wet)) + HIDDEN_FLUID * share(_FOLDED)
-    white = share(_WHITE) if "wm" in parts else 0
+    white = share(_WHITE) + lesions if "wm" in parts else 0
     tissue = TEXTURE * dry + WHITE_BORDER * 4 * white * np.maximum(dry - white, 0) + outside
     return np.stack([tissue, outside, exchange]) * np.float32(voxel_variance(lattice))
 

@@ -31,6 +31,7 @@ SULCAL_MM = 4.0  # FreeSurfer leaves the CSF around the brain unlabelled
 BRAIN_LEVEL, HEAD_LEVEL = 1 / 3, 1 / 8
 MIXING_BLUR_MM = 2.0
 TUBE_MARGIN_MM = 5.0  # labels mark a tube's core
+T1_SPREADS = {"fluid": 0.06, "tissue": 0.1, "tubes": 0.15}  # relative standard deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,8 @@ class Correction:
         The same for pure fluid and pure tissue.
     sources
         The B1 maps.
+    t1_errors
+        For ``tissue``, ``fluid`` and ``tubes``: the relative error that T1's leaves in the gain.
     """
 
     settings: CorrectionSettings
@@ -54,6 +57,7 @@ class Correction:
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[Finding, ...] = ()
     sources: tuple[Path, ...] = ()
+    t1_errors: dict[str, float] = field(default_factory=dict)
 
 
 def excitation(
@@ -76,6 +80,7 @@ def find_correction(
     *,
     flip_angle_deg: float | None = None,
     repetition_time_ms: float | None = None,
+    field_strength_t: float | None = None,
     transmit: Volume | None = None,
     receive: Volume | None = None,
     receive_source: str = "RB1map",
@@ -95,6 +100,8 @@ def find_correction(
         ``RB1map``, or ``RB1COR`` for a fit by `sensitivity_from_pair`, which needs no smoothing.
     tubes
         The labels of a reference phantom.
+    regions
+        They tell fluid from tissue. Without them, all of the head has the T1 of tissue.
     """
     from_pair, least = receive_source == "RB1COR", MIN_GAIN
     if from_pair:  # an array's noise floor can be as bright as the centre of the brain
@@ -128,7 +135,7 @@ def find_correction(
     elif settings.receive_correction == "reciprocity":
         sensitivity, details["ReceiveSource"] = flip, "reciprocity"
 
-    def gain_of(t1_ms: float) -> np.ndarray:
+    def gain_of(t1_ms: float, flip: Any = flip, sensitivity: Any = sensitivity) -> np.ndarray:
         if not (settings.transmit or settings.saturation):
             return sensitivity
         assert flip_angle_deg
@@ -138,29 +145,30 @@ def find_correction(
             recovery = 1 - np.exp(-repetition_time_ms / t1_ms)
         return (sensitivity * excitation(flip_angle_deg, flip, recovery)).astype(np.float32)
 
-    gain = fluid = tissue = gain_of(settings.t1_tissue_ms)
+    t1_ms, errors = settings.t1_ms(field_strength_t), {}
+    gain = fluid = tissue = gain_of(t1_ms["tissue"])
     if settings.saturation:
-        assert regions is not None
-        fluid = gain_of(settings.t1_fluid_ms)
-        gain = tissue + (fluid - tissue) * fluid_share(regions)
+        fluid = gain_of(t1_ms["fluid"])
+        gain = tissue + (fluid - tissue) * fluid_share(regions) if regions else tissue
         details["Saturation"] = {
             "RepetitionTimeMs": repetition_time_ms,
             "FlipAngleDeg": flip_angle_deg,
-            "FluidT1Ms": settings.t1_fluid_ms,
-            "TissueT1Ms": settings.t1_tissue_ms,
+            "FluidT1Ms": t1_ms["fluid"],
+            "TissueT1Ms": t1_ms["tissue"],
         }
         if tubes is not None:
-            details["Saturation"]["TubeT1Ms"] = t1_ms = (
-                settings.t1_phantom_ms or settings.t1_fluid_ms
-            )
-            gain = np.where(_near_tubes(tubes, regions.dseg), gain_of(t1_ms), gain)
+            details["Saturation"]["TubeT1Ms"] = t1_ms["tubes"]
+            gain = np.where(_near_tubes(tubes, image), gain_of(t1_ms["tubes"]), gain)
+        for pool, ms in t1_ms.items():
+            longer = gain_of(ms * (1 + T1_SPREADS[pool]), 1, 1)
+            errors[pool] = float(1 - longer / gain_of(ms, 1, 1))
 
     floor = np.float32(least * np.median(gain[head > 0]))
     if (clipped := np.average(gain < floor, weights=head)) > MAX_CLIPPED:
         warnings.append(Finding("gain-clipped", share=clipped, least=least))
     gain, fluid, tissue = (np.maximum(part, floor) for part in (gain, fluid, tissue))
     details["GainRange"] = [round(float(end), 3) for end in np.percentile(gain[head > 0], (5, 95))]
-    return Correction(settings, gain, fluid, tissue, details, tuple(warnings))
+    return Correction(settings, gain, fluid, tissue, details, tuple(warnings), (), errors)
 
 
 def fluid_share(regions: Regions) -> np.ndarray:
@@ -186,10 +194,10 @@ def _within(mask: Volume, distance_mm: float) -> np.ndarray:
     return ndimage.distance_transform_edt(~mask.data, mask.spacing_mm) <= distance_mm
 
 
-def _near_tubes(tubes: Volume, dseg: Volume) -> np.ndarray:
+def _near_tubes(tubes: Volume, grid: Volume) -> np.ndarray:
     mask = Volume(tubes.data > 0, tubes.affine)
-    touched = PartialVolumes(mask, dseg.data.shape, dseg.affine).region(1).to_array(dseg.data.shape)
-    return _within(Volume(touched > 0, dseg.affine), TUBE_MARGIN_MM)
+    touched = PartialVolumes(mask, grid.data.shape, grid.affine).region(1).to_array(grid.data.shape)
+    return _within(Volume(touched > 0, grid.affine), TUBE_MARGIN_MM)
 
 
 def _b1_on_grid(given: Volume, signal: Volume, kind: str) -> tuple[np.ndarray, float]:

@@ -1,5 +1,8 @@
 """The one value for each region that a study should use."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -8,7 +11,7 @@ from na_pipeline.quantify.statistics import RATIOS
 
 
 def recommended(
-    stats: pd.DataFrame, ratios: pd.DataFrame, corrected: Corrected | None, reference: str
+    stats: pd.DataFrame, ratios: pd.DataFrame, corrected: Corrected | None, scale: Mapping[str, Any]
 ) -> pd.DataFrame:
     """Return the corrected value of each region where there is one, else the best plain mean.
 
@@ -18,8 +21,8 @@ def recommended(
         The plain tables, the fullest method last.
     corrected
         The tissue model's values, if it was fitted.
-    reference
-        The kind of reference. A fluid's own row is then its given concentration.
+    scale
+        The details of the calibration. A reference fluid's own row is its given concentration.
     """
     corrected = corrected or Corrected()
     method, units = stats.iloc[-1][["method", "units"]]
@@ -35,7 +38,9 @@ def recommended(
             basis = f"corrected for partial volume and {decay} decay"
         if np.isnan(value):
             basis = "no label"
-        elif name == reference:
+        elif name == scale["Reference"]:
             se, basis = np.nan, "reference" if estimate else f"reference; {basis}"
+        elif "Saturation" not in scale:
+            basis += "; full T1 recovery assumed"
         rows.append((name, value, se, "1" if name in RATIOS else units, basis))
     return pd.DataFrame(rows, columns=["region", "value", "se", "units", "basis"])

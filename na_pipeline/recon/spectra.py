@@ -114,12 +114,6 @@ class Spectra:
     noise: np.ndarray
     readout_assumed: bool = False
 
-    def divided(self, gain: np.ndarray) -> "Spectra":
-        """Return the spectra without a smooth, positive gain on the reconstruction grid."""
-        coarse = resize(gain, self.lattice.shape)
-        values = [self.lattice.spectrum(self.lattice.image(v) / coarse) for v in self.values]
-        return replace(self, values=np.stack(values), noise=self.noise / np.median(coarse))
-
 
 def echo_spectra(problem: Problem, *, threads: int | None = None) -> Spectra:
     """Solve for each echo by density-weighted least squares, on a grid no finer than needed."""

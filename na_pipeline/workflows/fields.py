@@ -57,7 +57,7 @@ def plan_fields(
 ) -> FieldPlan:
     """Choose the maps and read them once, so that a bad one is an ``InputError`` now."""
     warnings: list[Finding] = []
-    b0, receive = None, None
+    b0, receive, t1_ms = None, None, corrections.t1_ms(summary.field_strength_t)
     transmit: tuple[MapFile, ...] = ()
     if b0_correction in ("auto", "map"):
         warnings += links.warnings
@@ -67,7 +67,7 @@ def plan_fields(
         transmit = _chosen(scan, summary, links, flag, "TB1map", "TB1DAM")
         fmap_values.read_transmit(transmit)
         _require_flip_angle(scan, summary, flag)
-        warnings += _unrelaxed(transmit[0], corrections)
+        warnings += _unrelaxed(transmit[0], t1_ms["fluid"])
     pair: tuple[MapFile, ...] = ()
     wants_map = corrections.receive_correction == "map"
     if corrections.receive_correction == "auto" or (wants_map and not links.of("RB1map")):
@@ -83,8 +83,9 @@ def plan_fields(
         )
     if corrections.saturation:
         _check_saturation(scan, summary)
-        if has_tubes and corrections.t1_phantom_ms is None:
-            warnings.append(Finding("tubes-t1-assumed", t1_ms=corrections.t1_fluid_ms))
+    corrections = corrections.for_scan(summary.repetition_time_ms, summary.flip_angle_deg)
+    if corrections.saturation and has_tubes and corrections.t1_phantom_ms is None:
+        warnings.append(Finding("tubes-t1-assumed", t1_ms=t1_ms["tubes"], saline_ms=t1_ms["fluid"]))
     return FieldPlan(b0, transmit, receive, tuple(warnings), pair)
 
 
@@ -182,11 +183,11 @@ def _chosen(
     return files
 
 
-def _unrelaxed(file: MapFile, corrections: CorrectionSettings) -> list[Finding]:
+def _unrelaxed(file: MapFile, fluid_t1_ms: float) -> list[Finding]:
     seconds = file.metadata.get("RepetitionTimeExcitation") or file.metadata.get("RepetitionTime")
     if file.suffix != "TB1DAM" or not isinstance(seconds, int | float):
         return []
-    if 1e3 * seconds >= _RELAXED_T1S * corrections.t1_fluid_ms:
+    if 1e3 * seconds >= _RELAXED_T1S * fluid_t1_ms:
         return []
     return [Finding("double-angle-unrelaxed", repetition_time_ms=1e3 * seconds)]
 

@@ -102,7 +102,7 @@ def init_scan_wf(
     if anatomy:
         add("regions", MapRegions(), short)
     if correct := _correct(plan, options):
-        unread = () if options.corrections.saturation else ("regions", "tubes")
+        unread = () if correct.inputs.settings.saturation else ("regions", "tubes")
         add("correct", correct, short, without=unread)
     add("calibrate", Calibrate(reference=plan.reference, decay=options.decay), short)
     if "normalisation" in made and options.atlases:
@@ -140,7 +140,9 @@ def _prepare(plan: ScanPlan, options: Options) -> Prepare:
 
 def _correct(plan: ScanPlan, options: Options) -> Correct | None:
     """Return the step that finds the gain of B1 and T1, where there is any to find."""
-    settings, fields = options.corrections, plan.fields
+    assert plan.summary is not None
+    fields, summary = plan.fields, plan.summary
+    settings = options.corrections.for_scan(summary.repetition_time_ms, summary.flip_angle_deg)
     if settings.receive_correction == "auto":
         # The record then says what was done, by which the group level keeps scans apart.
         settings = replace(settings, receive_correction="map" if fields.receive_pair else "off")
@@ -153,6 +155,7 @@ def _correct(plan: ScanPlan, options: Options) -> Correct | None:
         transmit=[str(file.path) for file in fields.transmit],
         receive=[str(file.path) for file in receive],
         sidecars=_sidecars([*fields.transmit, *receive]),
+        field_strength_t=summary.field_strength_t,
         phantom=plan.reference if settings.saturation and is_drawn else None,
     )
 

@@ -15,6 +15,7 @@ import SimpleITK as sitk
 from na_pipeline.bids.derivatives import is_current, write_dataset_files, write_failure, write_scan
 from na_pipeline.bids.record import subject_records
 from na_pipeline.errors import InputError, UsageError
+from na_pipeline.findings import Finding
 from na_pipeline.quantify.decay_settings import DecaySettings
 from na_pipeline.report.group import run_group
 from na_pipeline.report.subject import write_subject_report
@@ -218,6 +219,22 @@ def test_a_failure_sets_results_aside_until_the_next_success(tmp_path, results):
     assert not is_current(tmp_path, SCAN, "first")
     write_scan(tmp_path, SCAN, results)
     assert not previous.exists()
+
+
+@pytest.mark.parametrize(
+    ("found", "quality", "reasons"),
+    [
+        (["A reader's remark.", Finding("one-echo")], "pass", []),
+        ([Finding("one-echo"), Finding("tubes-offset", offset=20)], "check", ["tubes-offset"]),
+    ],
+)
+def test_the_record_gives_a_verdict_and_its_reasons(tmp_path, results, found, quality, reasons):
+    write_scan(tmp_path, SCAN, replace(results, warnings=tuple(found)))
+    (record,) = subject_records(tmp_path, "01")
+    assert record.content["Quality"] == quality
+    assert [reason["Code"] for reason in record.content["QualityReasons"]] == reasons
+    write_failure(tmp_path, SCAN, "It failed.")
+    assert subject_records(tmp_path, "01")[0].content["Quality"] == "fail"
 
 
 def test_images_of_a_failed_registration_do_not_count_as_results(tmp_path, results):

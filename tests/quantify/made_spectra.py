@@ -43,12 +43,12 @@ class Head:
         self.shares = {t: shares.region(t).to_array(self.shape) for t in Tissue if t}
         self._spectra = {t: self.lattice.spectrum_of_shares(s) for t, s in self.shares.items()}
 
-    def regions(self, labels=None, error=None):
+    def regions(self, labels=None, error=None, **masks):
         """Return the regions; ``error`` is a 4 x 4 by which they are misplaced."""
         labels = labels or self.labels
         labels = labels if error is None else moved(labels, error)
         alignment = Alignment(self.affine, np.eye(4), self._prior)
-        return regions_on_grid(Parcellation(labels, "freesurfer"), alignment)
+        return regions_on_grid(Parcellation(labels, "freesurfer"), alignment, **masks)
 
     def spectra(self, pools, times_ms, noise, seed=0):
         """``pools`` holds tissues, their concentration and their decay."""
@@ -76,3 +76,9 @@ def pools(grey=62.0, white=35.0, short_ms=2.2, fluid_ms=55.0):
         ((Tissue.SOFT_TISSUE,), 25.0, tissue),
         ((Tissue.SKULL,), 8.0, tissue),
     ]
+
+
+def spectra(content=None, echoes_ms=(0.4, 5.0), noise=0.2, seed=0):
+    lattice = small_head().lattice
+    times_ms = np.add.outer(echoes_ms, 12 * (lattice.cycles_per_mm / lattice.limit) ** 2)
+    return small_head().spectra(content or pools(), times_ms, noise, seed)

@@ -87,6 +87,31 @@ def test_calibrated_maps_return_to_the_truth(regions, flags, shading, saturated)
     assert not correction.warnings
 
 
+@pytest.mark.parametrize(
+    ("timing", "expected"), [((100, 90), "on"), ((None, 90), "off"), ((100, None), "off")]
+)
+def test_saturation_is_corrected_by_default_where_the_timing_is_known(timing, expected):
+    assert CorrectionSettings().for_scan(*timing).saturation_correction == expected
+    assert not CorrectionSettings(saturation_correction="off").for_scan(*timing).saturation
+
+
+def test_t1_follows_the_field_unless_it_is_given():
+    low, unknown, high = map(CorrectionSettings().t1_ms, (2.89, None, 7))
+    assert all(low[pool] < unknown[pool] < high[pool] for pool in ("fluid", "tissue", "tubes"))
+    assert CorrectionSettings(t1_fluid_ms=50).t1_ms(7) == high | {"fluid": 50}
+
+
+def test_the_error_of_t1_matters_only_at_a_short_tr(regions):
+    settings, image = CorrectionSettings(saturation_correction="on"), Volume(TRUTH, GRID)
+    short, long = (
+        find_correction(image, settings, regions=regions, flip_angle_deg=90, repetition_time_ms=ms)
+        for ms in (100, 600)
+    )
+    expected = 1 - pulsed(90, 100, 60 * 1.06) / pulsed(90, 100, 60)
+    assert short.t1_errors["fluid"] == pytest.approx(expected, rel=1e-3)
+    assert max(long.t1_errors.values()) < 1e-4
+
+
 def test_tubes_have_their_own_t1(regions, tmp_path):
     tubes = Volume((TUBE < 7).astype(np.uint8), GRID)
     save_volume(tmp_path / "tubes.nii", tubes)
@@ -121,7 +146,6 @@ def test_gaps_and_nulls_in_a_map_are_named():
         ({"saturation_correction": "on", "t1_fluid_ms": 0.06}, "in ms"),
         ({"saturation_correction": "on", "t1_tissue_ms": 1200}, "T1 of sodium"),
         ({"saturation_correction": "on", "t1_phantom_ms": np.nan}, "--t1-phantom-ms"),
-        ({"t1_fluid_ms": 55}, "left out unless"),
         ({"receive_correction": "reciprocity"}, "add --transmit-correction"),
         ({"transmit_correction": "on"}, "taken from off, map"),
     ],

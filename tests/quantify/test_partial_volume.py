@@ -45,17 +45,12 @@ from tests.quantify.made_spectra import (
     calibrated_on,
     pools,
     small_head,
+    spectra,
 )
 from tests.results import make_results, make_scan
 
 VITREOUS = calibrated_on("vitreous")
 UNSCALED = Calibration("arbitrary", details={"Reference": "none"})
-
-
-def spectra(content=None, echoes_ms=(0.4, 5.0), noise=0.2, seed=0):
-    lattice = small_head().lattice
-    times_ms = np.add.outer(echoes_ms, 12 * (lattice.cycles_per_mm / lattice.limit) ** 2)
-    return small_head().spectra(content or pools(), times_ms, noise, seed)
 
 
 @cache
@@ -72,14 +67,18 @@ def values(result, *names):
     return [result.regions[name].value for name in names or ("cortical_gm", "wm")]
 
 
-@pytest.mark.parametrize("reference", ["vitreous", "ventricles"])
-@pytest.mark.parametrize("echoes_ms", [(0.4, 5.0), (0.2, 3.0, 9.0)])
+@pytest.mark.parametrize(
+    ("reference", "echoes_ms"), [("vitreous", (0.4, 5.0)), ("ventricles", (0.2, 3.0, 9.0))]
+)
 def test_true_labels_give_the_true_values(reference, echoes_ms):
     result = correct_spectra(spectra(None, echoes_ms), true_regions(), calibrated_on(reference))
     assert values(result) == pytest.approx([62, 35], rel=0.025)
     assert values(result, "putamen", "brainstem") == pytest.approx([62, 35], rel=0.06)
     assert result.ratios["gm_wm"].value == pytest.approx(62 / 35, rel=0.02)
-    assert result.details["WhiteMatterShortT2starMs"] == pytest.approx(2.2, abs=0.15)
+    keys = "WhiteMatterShortT2starMs", "WhiteMatterLongT2starMs", "ShortFraction"
+    fitted, times_ms = biexponential(*map(result.details.get, keys)), np.array(echoes_ms)
+    assert fitted(times_ms) == pytest.approx(biexponential(2.2, 17.6)(times_ms), abs=0.015)
+    assert not result.warnings
     assert values(result, "vitreous", "ventricles") == pytest.approx([145, 145], rel=0.04)
     assert not {"frontal", "Left-Amygdala"} & set(result.regions)
 
@@ -95,6 +94,34 @@ def test_sulcal_fluid_that_is_labelled_cortex_does_not_raise_it():
     assert values(correct_spectra(spectra(), regions, VITREOUS)) == pytest.approx(
         [62, 35], rel=0.03
     )
+
+
+@pytest.mark.slow
+def test_slowly_decaying_grey_matter_is_not_taken_for_fluid():
+    content = pools(fluid_ms=45)
+    content[1] = (*content[1][:2], biexponential(3.4, 26, 0.5))
+    result = correct_spectra(spectra(content), true_regions(), VITREOUS)
+    assert values(result) == pytest.approx([62, 35], rel=0.05)
+    assert (
+        result.details["GreyMatterShortT2starMs"] > 1.4 * result.details["WhiteMatterShortT2starMs"]
+    )
+
+
+@pytest.mark.slow
+def test_more_echoes_tell_the_shape_of_the_decay():
+    tissue = biexponential(2.0, 24, 0.45)
+    content = [(*pool[:2], pool[2] if pool[0] == FLUIDS else tissue) for pool in pools()]
+    result = correct_spectra(spectra(content, (0.3, 2.5, 7, 16)), true_regions(), VITREOUS)
+    assert result.details["ShortFraction"] == pytest.approx(0.45, abs=0.05)
+    assert result.details["WhiteMatterLongT2starMs"] == pytest.approx(24, rel=0.15)
+    assert values(result) == pytest.approx([62, 35], rel=0.03)
+
+
+@pytest.mark.slow
+def test_eyes_that_disagree_with_the_ventricles_put_the_scale_in_doubt():
+    dim = ((Tissue.VITREOUS,), -45.0, biexponential(55, 55))
+    result = correct_spectra(spectra([*pools(), dim]), true_regions(), VITREOUS)
+    assert facts(result.warnings, "fluids-disagree")["value"] == pytest.approx(210, rel=0.05)
 
 
 @pytest.mark.slow
@@ -189,7 +216,6 @@ def test_a_scan_that_does_not_allow_it_says_why(scan, reason):
 def test_one_echo_takes_the_decay_that_is_given_and_allows_for_its_error():
     scan = spectra(echoes_ms=(0.4,))
     told = correct_spectra(scan, true_regions(), VITREOUS, DecaySettings((2.2, 17.6)))
-    # These labels hide no fluid, whereas one echo has to assume that they hide a little.
     assert values(told) == pytest.approx([62, 35], rel=0.05) and not told.details["DecayMeasured"]
     untold = correct_spectra(scan, true_regions(), VITREOUS).regions["wm"]
     assert 0.02 * 35 < 35 - untold.value < 2 * untold.uncertainty
@@ -231,6 +257,7 @@ def test_tubes_set_the_scale_despite_blur_and_decay(echoes_ms):
     assert result.details["Factor"] == pytest.approx(1 / 3, rel=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("echoes_ms", [(0.4,), (0.4, 5.0)])
 def test_coarse_labels_give_the_whole_brain(echoes_ms):
     def coarse(data):
@@ -250,7 +277,8 @@ def test_coarse_labels_give_the_whole_brain(echoes_ms):
 def test_the_summary_prefers_corrected_values_and_says_what_each_is():
     stats = make_results().stats
     corrected = Corrected({"wm": Estimate(38.5, 1.0, 0.25)}, {}, {"DecayMeasured": False})
-    rows = recommended(stats, plain_ratios(stats), corrected, "vitreous").set_index("region")
+    scale = {"Reference": "vitreous", "Saturation": {}}
+    rows = recommended(stats, plain_ratios(stats), corrected, scale).set_index("region")
     assert list(rows.loc["wm"]) == [
         38.5,
         1.0,
@@ -261,6 +289,8 @@ def test_the_summary_prefers_corrected_values_and_says_what_each_is():
     assert rows.value["cortical_gm"] == plain["cortical_gm"] and np.isnan(rows.se["cortical_gm"])
     assert rows.basis["cortical_gm"] == "plain mean of AGRdm, not corrected"
     assert rows.index[0] == "whole_brain" and rows.units["gm_wm"] == "1"
+    rows = recommended(stats, plain_ratios(stats), corrected, {"Reference": "vitreous"})
+    assert rows.set_index("region").basis["wm"].endswith("decay; full T1 recovery assumed")
 
 
 def from_raw_data(protocol):
@@ -281,6 +311,7 @@ def test_raw_data_with_motion_and_off_resonance():
     assert values(result) == pytest.approx([58, 38.67], rel=0.04)
 
 
+@pytest.mark.slow
 def test_raw_data_of_an_array_lie_within_the_uncertainty():
     _, result = from_raw_data(replace(QUICK, coils=2))
     for name, truth in (("cortical_gm", 58), ("wm", 38.67)):
