@@ -18,7 +18,7 @@ LEVELS = ((6.0, 40), (3.5, 30), (2.0, 16))
 WINDOW = 5
 STEP = 0.6  # the furthest that a point moves at once
 STEP_BLUR = 1.7
-FIELD_BLUR = 0.6
+FIELD_BLUR = 0.5
 _FLAT = 1e-4  # a local variance below this is noise, in images whose white matter is near 1
 
 

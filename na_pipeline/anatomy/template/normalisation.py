@@ -1,11 +1,12 @@
 """A T1w's way into standard space: fMRIPrep's transform or our own, and how well it fits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from na_pipeline.anatomy.labels import NAMED_REGIONS
 from na_pipeline.anatomy.resampling import bounding_box, cropped, rebinned
@@ -19,8 +20,11 @@ from na_pipeline.volume import Volume
 
 # Wide on purpose: docs/how-to/standard-space.md has the figures of sound registrations.
 MIN_BRAIN_DICE = 0.9
+MIN_REUSED_DICE = 0.8  # below this, a transform is of another image
 MIN_VENTRICLE_DICE = 0.5
+MIN_CORRELATION = 0.4
 MAX_FOLDED = 1e-3  # of the brain
+_DETAIL_VOXELS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,33 +59,32 @@ def normalise(
     t1w, labels, lesions
         As for `registration.register`.
     existing
-        A transform to reuse. If it does not fit this T1w, the T1w is registered after all.
+        A transform to reuse. If it misses this brain, the T1w is registered after all.
     """
     labels = cropped(labels, bounding_box(tissue_codes(labels.data), 2))
     if lesions is not None and not lesions.data.any():
         lesions = None
-    said: list[Finding] = []
+
+    def judged(warp: Warp, source: dict[str, Any], *said: Finding) -> Normalisation:
+        shown = warp.to_standard(rebinned(t1w, 1.0) if t1w.spacing_mm.max() < 0.9 else t1w)
+        fit = _fit(warp, shown, labels, lesions)
+        said += tuple(Finding("normalisation-doubtful", reason=doubt) for doubt in _doubts(fit)[:1])
+        return Normalisation(warp, shown, source | fit, said)
+
+    remarks = []
     if existing:
-        warp, name = load_transform(existing, t1w), existing.transform.name
-        fit = _fit(warp, labels, lesions)
-        if not (doubts := _doubts(fit)):
-            said += [Finding("transform-lesions-unknown", name=name)] if lesions else []
-            details = {"Source": "fmriprep", **fit}
-            return Normalisation(warp, _shown(warp, t1w), details, tuple(said), existing.paths)
-        said.append(Finding("transform-rejected", name=name, reason=doubts[0]))
-    warp = register(t1w, labels, lesions)
-    fit = _fit(warp, labels, lesions)
-    said += [Finding("normalisation-doubtful", reason=doubt) for doubt in _doubts(fit)[:1]]
-    details = {"Source": "builtin", "LesionsMasked": lesions is not None, **fit}
-    return Normalisation(warp, _shown(warp, t1w), details, tuple(said))
+        name = existing.transform.name
+        unsure = [Finding("transform-lesions-unknown", name=name)] if lesions else []
+        reused = judged(load_transform(existing, t1w), {"Source": "fmriprep"}, *unsure)
+        if (dice := reused.details["BrainDice"]) >= MIN_REUSED_DICE:
+            return replace(reused, sources=existing.paths)
+        remarks.append(Finding("transform-rejected", name=name, dice=dice))
+    source = {"Source": "builtin", "LesionsMasked": lesions is not None}
+    return judged(register(t1w, labels, lesions), source, *remarks)
 
 
-def _shown(warp: Warp, t1w: Volume) -> Volume:
-    return warp.to_standard(rebinned(t1w, 1.0) if t1w.spacing_mm.max() < 0.9 else t1w)
-
-
-def _fit(warp: Warp, labels: Volume, lesions: Volume | None) -> dict[str, float]:
-    """Compare the labels with the template, away from lesions."""
+def _fit(warp: Warp, shown: Volume, labels: Volume, lesions: Volume | None) -> dict[str, float]:
+    """Compare the warped T1w and the labels with the template, away from lesions."""
     template = load_template()
 
     def share(mask: np.ndarray, like: Volume) -> Volume:
@@ -96,10 +99,21 @@ def _fit(warp: Warp, labels: Volume, lesions: Volume | None) -> dict[str, float]
     brain = outline(share(tissue_codes(labels.data) > 0, labels))
     ventricles = share(np.isin(labels.data, NAMED_REGIONS["ventricles"]), labels).data
     return {
+        "Correlation": _correlation(shown.data, template.brain.data & healthy),
         "BrainDice": dice(brain, template.brain.data),
         "VentricleDice": dice(ventricles, template.ventricles.data),
         "FoldedPercent": round(100 * float((warp.jacobian()[template.brain.data] <= 0).mean()), 3),
     }
+
+
+def _correlation(image: np.ndarray, inside: np.ndarray) -> float:
+    """Correlate an image with the template, less their local means, which hold the bias field."""
+    weight = ndimage.uniform_filter(inside.astype(np.float32), _DETAIL_VOXELS)[inside]
+    a, b = (
+        data[inside] - ndimage.uniform_filter(data * inside, _DETAIL_VOXELS)[inside] / weight
+        for data in (image, load_template().t1w.data)
+    )
+    return round(float(a @ b / max(np.linalg.norm(a) * np.linalg.norm(b), 1e-30)), 3)
 
 
 def _doubts(fit: dict[str, float]) -> Sequence[dict[str, Any]]:
@@ -112,4 +126,6 @@ def _doubts(fit: dict[str, float]) -> Sequence[dict[str, Any]]:
     ):
         if dice < least:
             doubts.append(clause("template-misfit", part=part, dice=dice, least=least))
+    if fit["Correlation"] < MIN_CORRELATION:
+        doubts.append(clause("template-unlike", found=fit["Correlation"], least=MIN_CORRELATION))
     return doubts
