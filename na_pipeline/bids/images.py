@@ -51,7 +51,13 @@ def images_of(recon: Reconstruction) -> Iterator[Image]:
         yield Image(naming.T2STAR, "T2starmap", recon.t2star_ms / 1e3)
 
 
-def save_image(path: Path, data: np.ndarray, affine: np.ndarray, bits: int | None = BITS) -> None:
+def save_image(
+    path: Path,
+    data: np.ndarray,
+    affine: np.ndarray,
+    bits: int | None = BITS,
+    space: str = "scanner",
+) -> None:
     """Write an image in a type that every viewer reads.
 
     Floats keep this many bits of the image's range, as the others are noise that no compression
@@ -66,4 +72,4 @@ def save_image(path: Path, data: np.ndarray, affine: np.ndarray, bits: int | Non
             data = np.rint(data / step) * step if step else data
     elif data.dtype.itemsize > 4:
         data = data.astype(np.int32)
-    save_volume(path, Volume(data, affine))
+    save_volume(path, Volume(data, affine), space)

@@ -13,7 +13,8 @@ import numpy as np
 from na_pipeline._version import __version__
 from na_pipeline.anatomy.regions import to_t1w_grid
 from na_pipeline.anatomy.registration import write_itk_transform
-from na_pipeline.anatomy.template.spaces import Spaces
+from na_pipeline.anatomy.resampling import moved
+from na_pipeline.anatomy.template.spaces import ASYMMETRIC, SPACE, Spaces
 from na_pipeline.bids import mask_products, naming, standard_products
 from na_pipeline.bids.images import BITS, RESIDUAL_BITS, images_of, save_image, to_give
 from na_pipeline.bids.naming import ScanFiles
@@ -108,6 +109,7 @@ class ScanResults:
     guide: Guide | None = None
     spaces: Spaces = field(default_factory=Spaces)
     normalisation: Normalisation | None = None
+    asymmetric: Normalisation | None = None
     atlases: tuple[Atlas, ...] = ()
 
     @cached_property
@@ -170,7 +172,7 @@ def record_content(scan: Scan, results: ScanResults) -> dict[str, Any]:
     # The most harmful first: a misaligned prior or a wrong calibration spoils every number.
     steps = (alignment, results.calibration, results, scan, problem, results.t1w, parcellation)
     masks = results.lesions, results.drawn, results.guide
-    standard = results.normalisation, *results.atlases
+    standard = results.normalisation, results.asymmetric, *results.atlases
     later = (*masks, results.regions, *standard, *results.reconstructions, results.partial_volume)
     warnings = [warning for step in (*steps, *later) for warning in getattr(step, "warnings", ())]
     worded = {results.word(warning): warning for warning in warnings}
@@ -312,13 +314,16 @@ class Catalogue:
         if not (results.t1w and results.alignment) or results.alignment.failed:
             return
         to_sodium = results.alignment.t1w_to_sodium
+        on_t1w = moved(tsc, np.linalg.inv(to_sodium))
         if results.spaces.t1w and recon is results.written[-1]:
             save = partial(_save_on_t1w, tsc, results.t1w.volume, to_sodium)
             keys = {"SpatialReference": self._t1w[0]}
             yield Product(naming.concentration(method, on_t1w=True), save, sidecar | keys)
-        if found := results.normalisation:
-            for mm in results.spaces.standard_mm:
-                entry = standard_products.of_map(method, tsc, np.linalg.inv(to_sodium), found, mm)
+        for space, found, sizes_mm in (
+            (SPACE, results.normalisation, results.spaces.standard_mm),
+            (ASYMMETRIC, results.asymmetric, results.spaces.asymmetric_mm),
+        ):
+            for entry in standard_products.of_map(method, on_t1w, found, space, sizes_mm):
                 yield Product(entry.name, entry.save, sidecar | entry.keys)
 
     def _standard_space(self) -> Iterator[Product]:

@@ -1,6 +1,8 @@
 """The names of the products in standard space."""
 
-from na_pipeline.anatomy.template.spaces import SPACE, USUAL_MM
+from itertools import product, starmap
+
+from na_pipeline.anatomy.template.spaces import ASYMMETRIC, SPACE, USUAL_MM
 from na_pipeline.settings import RECONSTRUCTIONS
 
 TO_STANDARD = f"from-T1w_to-{SPACE}_mode-image_xfm.h5"
@@ -8,10 +10,10 @@ FROM_STANDARD = f"from-{SPACE}_to-T1w_mode-image_xfm.h5"
 T1W = f"space-{SPACE}_desc-preproc_T1w.nii.gz"
 
 
-def concentration(method: str, resolution_mm: int = USUAL_MM) -> str:
+def concentration(method: str, resolution_mm: int = USUAL_MM, space: str = SPACE) -> str:
     """The product that holds a method's concentration map."""
     resolution = "" if resolution_mm == USUAL_MM else f"res-{resolution_mm}_"
-    return f"rec-{method}_space-{SPACE}_{resolution}TSCmap.nii.gz"
+    return f"rec-{method}_space-{space}_{resolution}TSCmap.nii.gz"
 
 
 def parcels(atlas: str, extension: str = ".nii.gz") -> str:
@@ -21,5 +23,5 @@ def parcels(atlas: str, extension: str = ".nii.gz") -> str:
 
 PRODUCTS = (
     *(TO_STANDARD, FROM_STANDARD, T1W),
-    *(concentration(method, mm) for method in RECONSTRUCTIONS for mm in (1, 2)),
+    *starmap(concentration, product(RECONSTRUCTIONS, (1, 2), (SPACE, ASYMMETRIC))),
 )

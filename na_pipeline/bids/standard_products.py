@@ -8,16 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from na_pipeline.anatomy.resampling import moved
 from na_pipeline.anatomy.template.icbm import CEREBRA
 from na_pipeline.anatomy.template.spaces import SPACE, USUAL_MM
 from na_pipeline.bids import standard_names
+from na_pipeline.bids.images import save_image
 from na_pipeline.io.images import save_volume
 from na_pipeline.io.tables import write_rows
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from na_pipeline.anatomy.template.atlas import Atlas
     from na_pipeline.anatomy.template.normalisation import Normalisation
     from na_pipeline.volume import Volume
@@ -44,10 +42,10 @@ def _origin(atlas: Atlas) -> dict[str, Any]:
     return file | {"Parcels": len(atlas.parcels)}
 
 
-def _section(normalisation: Normalisation) -> dict[str, Any]:
+def _section(normalisation: Normalisation, space: str = SPACE) -> dict[str, Any]:
     reused = [path.as_uri() for path in normalisation.sources]
     origin = {"Files": reused} if reused else {"Template": TEMPLATE}
-    return {"Space": SPACE, **origin, **normalisation.details}
+    return {"Space": space, **origin, **normalisation.details}
 
 
 def of_t1w(normalisation: Normalisation) -> Iterator[Entry]:
@@ -81,20 +79,21 @@ def of_atlases(atlases: Sequence[Atlas], t1w_uri: str) -> Iterator[Entry]:
 
 
 def of_map(
-    method: str,
-    tsc: Volume,
-    sodium_to_t1w: np.ndarray,
-    normalisation: Normalisation,
-    resolution_mm: int,
-) -> Entry:
-    """Return a concentration map, interpolated once from the sodium grid and not modulated."""
+    method: str, tsc: Volume, found: Normalisation | None, space: str, sizes_mm: Sequence[int]
+) -> Iterator[Entry]:
+    """Yield a map of the T1w's world at each voxel size: interpolated once, and not modulated."""
+    if found is None:
+        return
 
-    def save(path: Path) -> None:
-        _save(path, normalisation.warp.to_standard(moved(tsc, sodium_to_t1w), resolution_mm))
+    def save(path: Path, mm: int) -> None:
+        _save(path, found.warp.to_standard(tsc, mm))
 
-    keys = {} if resolution_mm == USUAL_MM else {"Resolution": f"{resolution_mm} mm isotropic"}
-    name = standard_names.concentration(method, resolution_mm)
-    return Entry(name, save, keys | {"Normalisation": _section(normalisation)})
+    for mm in sizes_mm:
+        keys: dict[str, Any] = {"Normalisation": _section(found, space)}
+        if mm != USUAL_MM:
+            keys["Resolution"] = f"{mm} mm isotropic"
+        yield Entry(standard_names.concentration(method, mm, space), partial(save, mm=mm), keys)
 
 
-_save = partial(save_volume, space="mni")
+def _save(path: Path, volume: Volume) -> None:
+    save_image(path, volume.data, volume.affine, space="mni")

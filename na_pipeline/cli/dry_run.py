@@ -68,6 +68,8 @@ def _describe(plan: ScanPlan, options: Options) -> Iterator[tuple[str, str]]:
         if plan.standard:
             yield "template", plan.standard.description
             yield from (("atlas", str(path)) for path in options.atlases)
+        if plan.asymmetric:
+            yield "template", f"MNI152NLin2009cAsym, by {plan.asymmetric.transform}"
         yield "memory", memory
     if plan.reference:
         yield "reference", str(plan.reference.image or plan.reference.kind)

@@ -235,7 +235,8 @@ def _add_spaces(add: Any) -> None:
         action="extend",
         metavar="SPACE",
         help="where maps are written besides the sodium grid: T1w, MNI152NLin2009cSym (2 mm; "
-        ":res-1 adds 1 mm), or sodium for nowhere else (default: T1w)",
+        ":res-1 adds 1 mm), MNI152NLin2009cAsym by fMRIPrep's transforms, or sodium for nowhere "
+        "else (default: T1w)",
     )
     add(
         "--atlas",

@@ -46,6 +46,7 @@ class WriteScan(Step):
         tables = optional("from Quantify")
         spaces = traits.Instance(Spaces, (), usedefault=True, desc="where else maps are written")
         normalisation = optional("from Normalise")
+        asymmetric = optional("from ReuseAsymmetric")
         parcels = optional("from ApplyAtlases")
 
     class Outputs(TraitedSpec):
@@ -84,6 +85,7 @@ class WriteScan(Step):
             field_maps=tuple(inputs.field_maps),
             spaces=inputs.spaces,
             normalisation=read(inputs.normalisation),
+            asymmetric=read(inputs.asymmetric),
             atlases=read(inputs.parcels) or (),
             fingerprint=inputs.get_hashval(hash_method="timestamp")[1],
         )

@@ -6,6 +6,8 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from na_pipeline.anatomy.masks import beside
+from na_pipeline.errors import InputError
+from na_pipeline.findings import Unusable
 from na_pipeline.interfaces.base import Step, StepInputs, needed, optional, output
 from na_pipeline.interfaces.inputs import read_image, read_t1w, read_transform
 from na_pipeline.interfaces.storage import read
@@ -32,10 +34,31 @@ class Normalise(Step):
         from na_pipeline.anatomy.template.normalisation import normalise
 
         inputs = self.inputs
-        labels, lesions = read_image(inputs.parcellation), read_image(inputs.lesions)
-        assert labels is not None
+        labels, lesions = read(inputs.parcellation).labels, read_image(inputs.lesions)
         made = normalise(read_t1w(inputs.t1w), labels, lesions, inputs.existing or None)
         return {"normalisation": made}
+
+
+class ReuseAsymmetric(Step):
+    """Read and check fMRIPrep's transform into MNI152NLin2009cAsym."""
+
+    class Inputs(Normalise.Inputs):
+        pass
+
+    class Outputs(TraitedSpec):
+        asymmetric = output("asymmetric.h5", "as the normalisation of Normalise")
+
+    def compute(self) -> dict[str, Any]:
+        from na_pipeline.anatomy.template.normalisation import reuse
+
+        inputs = self.inputs
+        labels, lesions = read(inputs.parcellation).labels, read_image(inputs.lesions)
+        try:
+            return {"asymmetric": reuse(inputs.existing, read_t1w(inputs.t1w), labels, lesions)}
+        except Unusable:
+            cause = "does not take this subject's brain to the template's"
+            remedy = "Check that --derivatives belongs to this dataset."
+            raise InputError(inputs.existing.transform, cause, remedy) from None
 
 
 class ApplyAtlases(Step):

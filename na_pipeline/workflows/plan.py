@@ -6,7 +6,12 @@ from pathlib import Path
 
 from na_pipeline import recon
 from na_pipeline.anatomy.parcellation import Plan, plan_parcellation
-from na_pipeline.anatomy.template.fmriprep import StandardPlan, find_transform
+from na_pipeline.anatomy.template.fmriprep import (
+    StandardPlan,
+    TransformFiles,
+    find_transform,
+    require_asymmetric,
+)
 from na_pipeline.anatomy.template.spaces import Spaces
 from na_pipeline.bids.fmap_links import find_links
 from na_pipeline.bids.inheritance import Sidecars
@@ -78,6 +83,7 @@ class ScanPlan:
     fields: FieldPlan = field(default_factory=FieldPlan)
     masks: MaskPlan = field(default_factory=MaskPlan)
     standard: StandardPlan | None = None
+    asymmetric: TransformFiles | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -169,12 +175,15 @@ def _with_fields(plan: ScanPlan, options: Options, sidecars: Sidecars) -> ScanPl
 
 
 def _with_standard_space(plan: ScanPlan, options: Options) -> ScanPlan:
-    if not (options.spaces.standard_mm or options.atlases):
-        return plan
-    if not plan.scan.t1w:
+    t1w, symmetric = plan.scan.t1w, options.spaces.standard_mm or options.atlases
+    if not t1w and (symmetric or options.spaces.asymmetric_mm):
         return replace(plan, findings=(*plan.findings, Finding("standard-space-no-t1w")))
-    existing, why_not = find_transform(plan.scan.t1w, options.derivatives)
-    return replace(plan, standard=StandardPlan(existing), findings=plan.findings + why_not)
+    if t1w and options.spaces.asymmetric_mm:
+        plan = replace(plan, asymmetric=require_asymmetric(t1w, options.derivatives))
+    if t1w and symmetric:
+        existing, why_not = find_transform(t1w, options.derivatives)
+        plan = replace(plan, standard=StandardPlan(existing), findings=plan.findings + why_not)
+    return plan
 
 
 def refuse_inside_dataset(name: str, folder: Path, bids_dir: Path) -> None:

@@ -19,7 +19,7 @@ from na_pipeline.interfaces.recon import (
     Joint,
     Prepare,
 )
-from na_pipeline.interfaces.template import ApplyAtlases, Normalise
+from na_pipeline.interfaces.template import ApplyAtlases, Normalise, ReuseAsymmetric
 from na_pipeline.workflows import needs
 from na_pipeline.workflows.builder import StepWorkflow
 from na_pipeline.workflows.masks import guide_step, mask_steps
@@ -99,6 +99,8 @@ def init_scan_wf(
             add_masks_and_guide()
     if anatomy and plan.standard and ("lesions" in made or "normalisation" not in made):
         add("normalise", Normalise(existing=plan.standard.existing), needs.NORMALISATION)
+    if anatomy and plan.asymmetric:
+        add("asymmetric", ReuseAsymmetric(existing=plan.asymmetric), needs.NORMALISATION)
     if anatomy:
         add("regions", MapRegions(), short)
     if correct := _correct(plan, options):

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from nipype.pipeline.engine import generate_expanded_graph
 
+from na_pipeline.anatomy.template.icbm import CEREBRA
+from na_pipeline.anatomy.template.spaces import SPACE, parse_spaces
 from na_pipeline.bids.layout import find_scans
 from na_pipeline.errors import UsageError
 from na_pipeline.interfaces import base
@@ -19,6 +21,7 @@ from na_pipeline.quantify.reference import parse_reference
 from na_pipeline.settings import ReconSettings
 from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
 from na_pipeline.simulate.protocol import TINY
+from na_pipeline.volume import Volume
 from na_pipeline.workflows.anatomy import init_anatomy_wf
 from na_pipeline.workflows.execution.running import Execution, run_workflow, steps_of
 from na_pipeline.workflows.node import Place
@@ -200,3 +203,23 @@ def test_freesurfer_runs_once_before_the_parcellation(raw, freesurfer, tmp_path,
 def test_recon_all_never_writes_among_the_inputs(raw, freesurfer):
     with pytest.raises(UsageError, match="never modified"):
         build(raw, parcellation="recon-all", fs_subjects_dir=raw / "sub-01")
+
+
+def test_scans_without_lesions_share_the_normalisation_of_their_t1w(raw):
+    lay_out(raw, [f"sub-a_ses-{n}" for n in "123"], ["sub-a"])
+    labels = colin(4)[1]
+    save_volume(raw / "3.nii", Volume((labels.data == 12).astype(np.uint8), labels.affine))
+    asked = {
+        "spaces": parse_spaces([SPACE]),
+        "atlases": (CEREBRA,),
+        "lesions": raw / "{session}.nii",
+    }
+    graph = generate_expanded_graph(build(raw, **asked)._create_flat_graph())
+    sources = {
+        node.place.label: [n.place.label for n in graph.pred[node] if n.name == "normalise"]
+        for node in graph
+        if node.name == "atlas"
+    }
+    shared = {f"sub-a_ses-{n}": ["sub-a_T1w"] for n in "12"}
+    assert sources == shared | {"sub-a_ses-3": ["sub-a_ses-3"]}
+    assert sum(node.name == "normalise" for node in graph) == 2

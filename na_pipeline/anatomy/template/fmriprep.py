@@ -9,8 +9,9 @@ import numpy as np
 from na_pipeline.anatomy.existing import subject_and_session
 from na_pipeline.anatomy.registration import register_same_contrast
 from na_pipeline.anatomy.template.icbm import load_template
-from na_pipeline.anatomy.template.spaces import SPACE
+from na_pipeline.anatomy.template.spaces import ASYMMETRIC, SPACE
 from na_pipeline.anatomy.template.warp import Warp, read_warp
+from na_pipeline.errors import InputError
 from na_pipeline.findings import Finding
 from na_pipeline.io.images import load_volume
 from na_pipeline.io.textfiles import require_content
@@ -44,9 +45,9 @@ class StandardPlan:
 
 
 def find_transform(
-    t1w: Path, derivatives: Sequence[Path]
+    t1w: Path, derivatives: Sequence[Path], wanted: str = SPACE
 ) -> tuple[TransformFiles | None, tuple[Finding, ...]]:
-    """Return the transform into `SPACE` that suits a T1w best, or else say why none does."""
+    """Return the transform into a space that suits a T1w best, or else say why none does."""
     subject, own = subject_and_session(t1w)[0], set(t1w.name.split("_")[:-1])
     found = [
         (path, *path.name.removesuffix("_mode-image_xfm.h5").split("_from-T1w_to-"))
@@ -59,13 +60,24 @@ def find_transform(
         images = (path.with_name(f"{stem}_desc-preproc_T1w{x}") for x in (".nii.gz", ".nii"))
         reference = next((image for image in images if image.exists()), None)
         # Without its T1w, a transform of another or an averaged image cannot be placed.
-        if space == SPACE and (reference or own == set(stem.split("_"))):
+        if space == wanted and (reference or own == set(stem.split("_"))):
             require_content(path)
             return TransformFiles(path, reference), ()
     spaces = sorted({space for _, _, space in found})
-    if SPACE in spaces:
+    if wanted in spaces:
         return None, (Finding("transform-without-t1w", subject=subject),)
     return None, (Finding("transform-other-space", spaces=spaces),) if spaces else ()
+
+
+def require_asymmetric(t1w: Path, derivatives: Sequence[Path]) -> TransformFiles:
+    """Return the transform into `ASYMMETRIC`, which cannot be made here."""
+    if files := find_transform(t1w, derivatives, ASYMMETRIC)[0]:
+        return files
+    raise InputError(
+        t1w,
+        f"has no transform into {ASYMMETRIC}, with its desc-preproc_T1w image, in --derivatives",
+        f"Give fMRIPrep's outputs of this subject, or use --output-spaces {SPACE}.",
+    )
 
 
 def load_transform(files: TransformFiles, t1w: Volume) -> Warp:

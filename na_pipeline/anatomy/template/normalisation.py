@@ -9,13 +9,13 @@ import numpy as np
 from scipy import ndimage
 
 from na_pipeline.anatomy.labels import NAMED_REGIONS
-from na_pipeline.anatomy.resampling import bounding_box, cropped, rebinned
+from na_pipeline.anatomy.resampling import bounding_box, cropped
 from na_pipeline.anatomy.template.fmriprep import TransformFiles, load_transform
 from na_pipeline.anatomy.template.icbm import load_template
 from na_pipeline.anatomy.template.registration import outline, register
 from na_pipeline.anatomy.template.tissues import tissue_codes
 from na_pipeline.anatomy.template.warp import Warp
-from na_pipeline.findings import Finding, clause
+from na_pipeline.findings import Finding, Unusable, clause
 from na_pipeline.volume import Volume
 
 # Wide on purpose: docs/how-to/standard-space.md has the figures of sound registrations.
@@ -61,26 +61,42 @@ def normalise(
     existing
         A transform to reuse. If it misses this brain, the T1w is registered after all.
     """
-    labels = cropped(labels, bounding_box(tissue_codes(labels.data), 2))
-    if lesions is not None and not lesions.data.any():
-        lesions = None
-
-    def judged(warp: Warp, source: dict[str, Any], *said: Finding) -> Normalisation:
-        shown = warp.to_standard(rebinned(t1w, 1.0) if t1w.spacing_mm.max() < 0.9 else t1w)
-        fit = _fit(warp, shown, labels, lesions)
-        said += tuple(Finding("normalisation-doubtful", reason=doubt) for doubt in _doubts(fit)[:1])
-        return Normalisation(warp, shown, source | fit, said)
-
-    remarks = []
+    lesions = lesions if lesions and lesions.data.any() else None
+    labels, remarks = _trimmed(labels), []
     if existing:
-        name = existing.transform.name
-        unsure = [Finding("transform-lesions-unknown", name=name)] if lesions else []
-        reused = judged(load_transform(existing, t1w), {"Source": "fmriprep"}, *unsure)
-        if (dice := reused.details["BrainDice"]) >= MIN_REUSED_DICE:
-            return replace(reused, sources=existing.paths)
-        remarks.append(Finding("transform-rejected", name=name, dice=dice))
-    source = {"Source": "builtin", "LesionsMasked": lesions is not None}
-    return judged(register(t1w, labels, lesions), source, *remarks)
+        try:
+            return reuse(existing, t1w, labels, lesions)
+        except Unusable as error:
+            name = existing.transform.name
+            remarks.append(Finding("transform-rejected", name=name, reason=error.reason))
+    found = _judged(register(t1w, labels, lesions), t1w, labels, lesions)
+    details = {"Source": "builtin", "LesionsMasked": lesions is not None, **found.details}
+    return replace(found, details=details, warnings=(*remarks, *found.warnings))
+
+
+def reuse(
+    files: TransformFiles, t1w: Volume, labels: Volume, lesions: Volume | None = None
+) -> Normalisation:
+    """Take over fMRIPrep's transform and judge it. One that misses the brain is `Unusable`."""
+    found = _judged(load_transform(files, t1w), t1w, _trimmed(labels), lesions)
+    if (dice := found.details["BrainDice"]) < MIN_REUSED_DICE:
+        raise Unusable("template-misfit", part="brain", dice=dice, least=MIN_REUSED_DICE)
+    warnings = found.warnings
+    if lesions and lesions.data.any():
+        warnings += (Finding("transform-lesions-unknown", name=files.transform.name),)
+    details = {"Source": "fmriprep", **found.details}
+    return replace(found, details=details, warnings=warnings, sources=files.paths)
+
+
+def _trimmed(labels: Volume) -> Volume:
+    return cropped(labels, bounding_box(tissue_codes(labels.data), 2))
+
+
+def _judged(warp: Warp, t1w: Volume, labels: Volume, lesions: Volume | None) -> Normalisation:
+    shown = warp.to_standard(t1w)
+    fit = _fit(warp, shown, labels, lesions)
+    warnings = tuple(Finding("normalisation-doubtful", reason=doubt) for doubt in _doubts(fit)[:1])
+    return Normalisation(warp, shown, fit, warnings)
 
 
 def _fit(warp: Warp, shown: Volume, labels: Volume, lesions: Volume | None) -> dict[str, float]:

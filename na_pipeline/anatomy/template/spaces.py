@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from na_pipeline.errors import UsageError
 
 SPACE = "MNI152NLin2009cSym"
+#: fMRIPrep's default. It shares the grid of `SPACE`, but only fMRIPrep's transforms lead there.
+ASYMMETRIC = "MNI152NLin2009cAsym"
 USUAL_MM = 2
 BUNDLED_ATLAS = "CerebrA"
 _RESOLUTIONS = {"res-1": 1, "res-01": 1, "res-2": 2, "res-02": 2}
@@ -21,29 +23,31 @@ class Spaces:
         On the grid of the T1w.
     standard_mm
         The voxel sizes in `SPACE`. The group level reads `USUAL_MM`, which thus always comes first.
+    asymmetric_mm
+        The voxel sizes in `ASYMMETRIC`.
     """
 
     t1w: bool = True
     standard_mm: tuple[int, ...] = ()
+    asymmetric_mm: tuple[int, ...] = ()
 
 
 def parse_spaces(words: Iterable[str]) -> Spaces:
     """Read the values of ``--output-spaces``, which are spelled as for fMRIPrep."""
-    t1w, sizes = False, set()
+    t1w, sizes = False, {space.lower(): set[int]() for space in (SPACE, ASYMMETRIC)}
     for word in " ".join(words).replace(",", " ").split():
         name, *modifiers = word.lower().split(":")
-        if name == SPACE.lower() and set(modifiers) <= set(_RESOLUTIONS):
-            sizes |= {USUAL_MM, *(_RESOLUTIONS[modifier] for modifier in modifiers)}
-        elif name == SPACE.lower():
-            raise UsageError(f"--output-spaces {word}: {SPACE} takes :res-1 or :res-2 only.")
+        if name in sizes and set(modifiers) <= set(_RESOLUTIONS):
+            sizes[name] |= {USUAL_MM, *(_RESOLUTIONS[modifier] for modifier in modifiers)}
+        elif name in sizes:
+            raise UsageError(f"--output-spaces {word}: a template takes :res-1 or :res-2 only.")
         elif name not in ("t1w", "anat", "sodium"):
-            other = " The other MNI templates differ from it." if name.startswith("mni") else ""
             raise UsageError(
-                f"--output-spaces {word}: this space is not available. Choose from sodium, T1w "
-                f"and {SPACE}, the only template that is installed.{other}"
+                f"--output-spaces {word}: this space is not available. Choose from sodium, T1w, "
+                f"{SPACE} and, with fMRIPrep's transforms in --derivatives, {ASYMMETRIC}."
             )
         elif modifiers:
-            raise UsageError(f"--output-spaces {word}: only {SPACE} has a choice of resolution.")
+            raise UsageError(f"--output-spaces {word}: only a template has a choice of resolution.")
         else:
             t1w |= name != "sodium"
-    return Spaces(t1w, tuple(sorted(sizes, reverse=True)))
+    return Spaces(t1w, *(tuple(sorted(own, reverse=True)) for own in sizes.values()))

@@ -1,0 +1,71 @@
+"""The derivatives in standard space, and what the report makes of them."""
+
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from na_pipeline.anatomy.template import icbm
+from na_pipeline.anatomy.template.atlas import Atlas, Parcel
+from na_pipeline.anatomy.template.normalisation import Normalisation
+from na_pipeline.anatomy.template.spaces import ASYMMETRIC, SPACE, parse_spaces
+from na_pipeline.anatomy.template.warp import Warp
+from na_pipeline.bids import naming, standard_names
+from na_pipeline.bids.derivatives import write_dataset_files, write_scan
+from na_pipeline.bids.naming import ScanFiles
+from na_pipeline.io.images import load_volume
+from na_pipeline.report.subject import write_subject_report
+from na_pipeline.volume import Volume
+from tests.colin import motion
+from tests.results import T1W_SHIFT_MM, VENTRICLE_MM, make_results, make_scan
+from tests.standard_space import centre_of
+from tests.validator import validator_errors
+
+SHIFTS_MM = {SPACE: np.array([2.0, 30.0, -6.0]), ASYMMETRIC: np.array([-4.0, 24.0, 0.0])}
+
+
+def write(folder, *spaces):
+    still, results = (
+        np.zeros((3, *icbm.grid().data.shape), np.float32),
+        make_results(methods=["CR"]),
+    )
+    details = {"Source": "builtin", "LesionsMasked": False, "BrainDice": 0.98, "VentricleDice": 0.8}
+    warps = (Warp(motion((0, 0, 0), shift), still, still) for shift in SHIFTS_MM.values())
+    own, other = (Normalisation(warp, icbm.load_template().t1w, details) for warp in warps)
+    labels = results.parcellation.labels
+    parcels = Volume((labels.data == 3).astype(np.int16), labels.affine)
+    atlas = Atlas("Mine", folder / "mine.nii", parcels, (Parcel("shell", "cortex"),))
+    standard = {"normalisation": own, "asymmetric": other, "atlases": (atlas,)}
+    scan = make_scan(folder / "raw")
+    write_dataset_files(folder / "out", folder / "raw")
+    write_scan(folder / "out", scan, replace(results, spaces=parse_spaces(spaces), **standard))
+    return scan, ScanFiles(folder / "out", scan.entities)
+
+
+def test_the_left_ventricle_lands_where_each_warp_takes_it_and_a_rerun_removes_it(tmp_path):
+    scan, files = write(tmp_path, SPACE, ASYMMETRIC)
+    for space, shift in SHIFTS_MM.items():
+        path = files.path(standard_names.concentration("CR", space=space))
+        assert path.name == f"sub-01_acq-23Na_rec-CR_space-{space}_TSCmap.nii.gz"
+        assert nib.load(path).header.get_value_label("sform_code") == "mni"
+        tsc = load_volume(path)
+        assert tsc.data.max() == pytest.approx(0.8 * 145, rel=1e-3)
+        fluid = Volume(tsc.data > 75, tsc.affine)
+        assert centre_of(fluid) == pytest.approx(VENTRICLE_MM - T1W_SHIFT_MM - shift, abs=1.5)
+    assert not files.path(naming.concentration("CR", on_t1w=True)).exists()
+
+    page = write_subject_report(files.output_dir, "01").read_text("utf-8")
+    assert "Outlines of the template" in page and "The parcels of Mine" in page
+    assert "Fonov" in page and "Manera" not in page
+
+    write_scan(files.output_dir, scan, make_results())
+    assert [*files.folder.glob("*MNI*"), *files.folder.glob("*Mine*")] == []
+
+
+@pytest.mark.slow
+def test_the_files_are_valid_bids_also_at_1_mm(tmp_path):
+    _, files = write(tmp_path, "T1w", f"{SPACE}:res-1")
+    fine, usual = (load_volume(files.path(standard_names.concentration("CR", mm))) for mm in (1, 2))
+    assert np.allclose(fine.data[::2, ::2, ::2], usual.data, atol=0.1)
+    assert validator_errors(files.output_dir) == []
