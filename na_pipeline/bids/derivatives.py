@@ -42,8 +42,7 @@ __all__ = ["ScanResults", "is_current", "write_dataset_files", "write_failure", 
 _SUFFIXES = ("TSCmap", "signal", "residual", "decayratio", "fieldmap", "gain", "target", "xfm")
 IGNORED = (
     *(f"*_{suffix}.*" for suffix in (*_SUFFIXES, "stats", "ratios", "summary", "record")),
-    "*_lesions.*",
-    *("*.html", "group_*", "logs"),
+    *("*_lesions.*", "*_zmap.*", "*.html", "group_*", "logs"),
 )
 
 

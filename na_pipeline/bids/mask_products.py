@@ -1,4 +1,4 @@
-"""The names and contents of the derivatives that masks and further guides add to a scan."""
+"""The names and contents of the derivatives for patients: masks, guides and focal signal."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -14,6 +14,7 @@ from na_pipeline.anatomy.shares import Region
 LESION_TABLE = "lesions.tsv"
 LESIONS = "space-sodium_desc-lesions_dseg.nii.gz"
 DRAWN = "space-sodium_desc-regions_dseg.nii.gz"
+FOCAL = "desc-focal_zmap.nii.gz"
 GUIDE = "space-sodium_desc-guide_T1w.nii.gz"
 
 
@@ -29,7 +30,7 @@ def contrast(suffix: str) -> str:
 
 PRODUCTS = (
     *(LESION_TABLE, LESIONS, DRAWN, names_of(LESIONS), names_of(DRAWN)),
-    *(GUIDE, contrast("FLAIR"), contrast("T2w")),
+    *(FOCAL, GUIDE, contrast("FLAIR"), contrast("T2w")),
 )
 
 

@@ -264,6 +264,14 @@ class Catalogue:
         yield from self._standard_space()
         yield from self._masks()
         yield from self._guide()
+        if (corrected := self._results.partial_volume) and corrected.focal:
+            text = (
+                "Z-scores of the signal that the tissue model leaves unexplained; 0 if not judged."
+            )
+            sources = [*self._data, self._files.uri(naming.LABELS)]
+            yield self._image(
+                mask_products.FOCAL, corrected.focal.z.data, text, "1", Sources=sources
+            )
         for name, table, text in (
             (naming.STATS, self._results.stats, "Sodium concentration and T2* by region."),
             (naming.RATIOS, self._results.ratios, "Ratios of regional mean concentrations."),
@@ -390,8 +398,8 @@ class Catalogue:
         results, fullest = self._results, self._results.written[-1]
         if not (results.regions and (pieces := results.regions.lesion_pieces)):
             return None
-        image, units = results.calibration.apply(fullest.magnitude), results.calibration.units
-        return lesion_table(pieces, image, fullest.method, units, results.partial_volume)
+        image, scale = results.calibration.apply(fullest.magnitude), results.calibration
+        return lesion_table(pieces, image, fullest.method, scale, results.partial_volume)
 
     def _sidecar(self, description: str, units: str, **more: Any) -> dict[str, Any]:
         shared = ("Settings", "Parcellation", "Calibration", "Warnings")

@@ -1,7 +1,7 @@
 """The steps that write to the output folder."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,7 @@ class WriteScan(Step):
         guide = optional("from BuildGuide")
         regions = optional("from MapRegions")
         partial_volume = optional("from CorrectPartialVolume")
+        focal = optional("from CorrectPartialVolume")
         tables = optional("from Quantify")
         spaces = traits.Instance(Spaces, (), usedefault=True, desc="where else maps are written")
         normalisation = optional("from Normalise")
@@ -78,7 +79,7 @@ class WriteScan(Step):
             guide=read(inputs.guide),
             stats=stats,
             ratios=ratios,
-            partial_volume=corrected,
+            partial_volume=corrected and replace(corrected, focal=read(inputs.focal)),
             summary=summary,
             decay=inputs.decay,
             warnings=(*inputs.warnings, *(read(inputs.grid)[1] if inputs.grid else ())),

@@ -7,6 +7,8 @@ import pandas as pd
 
 from na_pipeline.anatomy.lesions import Lesion
 from na_pipeline.quantify.partial_volume import Corrected
+from na_pipeline.quantify.scale import Calibration
+from na_pipeline.quantify.summary import best_value, t1_remark
 
 LESION_COLUMNS = {
     "index": "The lesion's number in the lesions' dseg image",
@@ -32,7 +34,7 @@ def lesion_table(
     lesions: Sequence[Lesion],
     image: np.ndarray,
     method: str,
-    units: str,
+    calibration: Calibration,
     corrected: Corrected | None = None,
 ) -> pd.DataFrame:
     """Return a row for each connected lesion.
@@ -41,25 +43,22 @@ def lesion_table(
     ----------
     lesions
         The ``lesion_pieces`` of the scan's regions.
-    image, method, units
-        The fullest method's calibrated map, that method's name, and the map's units.
+    image, method, calibration
+        The fullest method's calibrated map, that method's name, and the map's calibration.
     corrected
         The tissue model's values, if it was fitted.
     """
     corrected = corrected or Corrected()
-    decay = "measured" if corrected.details.get("DecayMeasured") else "assumed"
     estimates = corrected.pieces or [None] * len(lesions)
     rows = []
     for index, (lesion, estimate) in enumerate(zip(lesions, estimates, strict=True), 1):
         mean, mirror = lesion.region.mean(image), lesion.mirror.mean(image)
-        value, se, basis = mean, np.nan, f"plain mean of {method}, not corrected"
-        if estimate:
-            value, se = estimate.value, estimate.uncertainty
-            basis = f"corrected for partial volume and {decay} decay"
-        elif np.isnan(mean):
+        value, se, basis = best_value(mean, estimate, method, corrected)
+        basis += t1_remark(calibration.details)
+        if np.isnan(value):
             basis = "too small, or outside the field of view"
         place = (*np.round(lesion.position_mm, 1), lesion.side or None, lesion.location or None)
         ratio = mean / mirror if mirror > 0 else np.nan
-        measured = (value, se, units, basis, mean, mirror, ratio)
+        measured = (value, se, calibration.units, basis, mean, mirror, ratio)
         rows.append((index, lesion.name, lesion.volume_ml, *place, *measured))
     return pd.DataFrame(rows, columns=list(LESION_COLUMNS))

@@ -1,4 +1,4 @@
-"""The parts of a subject's report that show the user's masks and what else guided the maps."""
+"""The parts of a subject's report that show masks, further guides and focal signal."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,14 +11,18 @@ from na_pipeline.anatomy.labels import VENTRICLES
 from na_pipeline.bids import mask_products, naming
 from na_pipeline.bids.record import ScanRecord
 from na_pipeline.io.tables import read_rows
+from na_pipeline.quantify.focal import EDGE_Z, PEAK_Z
 from na_pipeline.quantify.lesions import LESION_COLUMNS
-from na_pipeline.report.figures import LABEL_OUTLINE_COLOUR, OUTLINE_COLOUR, ScanFigures
+from na_pipeline.report.figures import ScanFigures
 from na_pipeline.report.mosaic import PLANES, Cut, Scale, Tile, mosaic
 from na_pipeline.report.page import embed
 from na_pipeline.volume import Volume
 
 MAX_PICTURES = 8
+MAX_FOCI = 4
 MAX_ROWS = 40
+# Neither is among the colours of the sodium maps.
+_MARKED, _OTHERS = "#39ff6a", "#4dd9ff"
 _CONTRASTS = ("FLAIR", "T2w")
 
 
@@ -38,7 +42,7 @@ def lesion_part(record: ScanRecord, figures: ScanFigures) -> dict[str, Any] | No
         if own.any():
             largest = labels.data == labels.data[own].min()
             cut = Cut.through("axial", _deepest_point(largest, labels), labels)
-            outlines = {LABEL_OUTLINE_COLOUR: labels.data > 0, OUTLINE_COLOUR: own}
+            outlines = {_OTHERS: labels.data > 0, _MARKED: own}
             pictures[name] = _side_by_side(record, figures, [cut], outlines)
     rows.sort(key=lambda row: -float(row["volume_ml"]))
     return {
@@ -58,7 +62,7 @@ def region_part(record: ScanRecord, figures: ScanFigures) -> dict[str, Any] | No
         return {"picture": None}
     largest = labels.data == np.bincount(labels.data[labels.data > 0]).argmax()
     cuts = [Cut.through(plane, _deepest_point(largest, labels), labels) for plane in PLANES[:2]]
-    outlines = {LABEL_OUTLINE_COLOUR: labels.data > 0, OUTLINE_COLOUR: largest}
+    outlines = {_OTHERS: labels.data > 0, _MARKED: largest}
     return {"picture": _side_by_side(record, figures, cuts, outlines)}
 
 
@@ -76,7 +80,24 @@ def guide_part(record: ScanRecord, figures: ScanFigures) -> dict[str, Any] | Non
         point = apply_affine(t1w.affine, np.unravel_index(added.argmax(), added.shape))
     cuts = [Cut.through(plane, point, t1w) for plane in PLANES[:2]]
     ventricles = np.isin(figures.load(naming.LABELS).data, VENTRICLES)
-    return {"picture": _picture(record, columns, cuts, {OUTLINE_COLOUR: ventricles})}
+    return {"picture": _picture(record, columns, cuts, {_MARKED: ventricles})}
+
+
+def focal_part(record: ScanRecord, figures: ScanFigures) -> dict[str, Any] | None:
+    """Return the places of unexplained signal, and a picture through the strongest of them."""
+    foci = record.section("PartialVolume").get("Foci")
+    if not (foci and mask_products.FOCAL in record.products):
+        return None
+    z = figures.load(mask_products.FOCAL)
+    judged = Volume(np.where(z.data != 0, z.data, np.nan), z.affine)
+    columns = _proton_columns(record, figures) | _sodium_columns(record, figures)
+    columns["Unexplained"] = judged, Scale("RdBu_r", -2 * PEAK_Z, 2 * PEAK_Z, "z-score")
+    points = [np.array(focus["PositionMm"]) for focus in foci[:MAX_FOCI]]
+    raised = ndimage.label(z.data > EDGE_Z)[0]
+    shown = np.isin(raised, raised[z.data > PEAK_Z])
+    cuts = [Cut.through("axial", point, z) for point in points]
+    picture = _picture(record, columns, cuts, {_MARKED: shown})
+    return {"foci": foci, "picture": picture, "pictured": len(points), "edge": EDGE_Z}
 
 
 def _deepest_point(mask: np.ndarray, grid: Volume) -> np.ndarray:
@@ -97,13 +118,18 @@ def _proton_columns(record: ScanRecord, figures: ScanFigures) -> dict[str, tuple
     return {name: (image, _grey(image)) for name, image in images.items()}
 
 
+def _sodium_columns(record: ScanRecord, figures: ScanFigures) -> dict[str, tuple[Volume, Scale]]:
+    return {
+        method: (figures.load(naming.concentration(method)), figures.sodium_scale)
+        for method in (record.methods[0], record.methods[-1])
+    }
+
+
 def _side_by_side(
     record: ScanRecord, figures: ScanFigures, cuts: Sequence[Cut], outlines: dict[str, np.ndarray]
 ) -> str:
     """Outline masks on the proton images, on the plainest map and on the fullest."""
-    columns = _proton_columns(record, figures)
-    for method in (record.methods[0], record.methods[-1]):
-        columns[method] = figures.load(naming.concentration(method)), figures.sodium_scale
+    columns = _proton_columns(record, figures) | _sodium_columns(record, figures)
     return _picture(record, columns, cuts, outlines)
 
 

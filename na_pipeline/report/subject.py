@@ -32,6 +32,7 @@ def _viewer(record: ScanRecord, figures: ScanFigures) -> dict[str, Any]:
 # These follow the map of a finished scan, and the picture of its registration.
 _RESULT_PARTS: list[_Part] = [
     _Part("Viewer", "viewer.html", _viewer),
+    _Part("Unexplained signal", "focal.html", lesions.focal_part),
     _Part("Lesions", "lesions.html", lesions.lesion_part),
     _Part("Your regions", "drawn_regions.html", lesions.region_part),
 ]

@@ -16,6 +16,7 @@ from na_pipeline.anatomy.resampling import moved
 from na_pipeline.errors import InputError
 from na_pipeline.quantify.lesions import lesion_table
 from na_pipeline.quantify.partial_volume import Corrected, Estimate
+from na_pipeline.quantify.scale import Calibration
 from na_pipeline.volume import Volume
 from tests.anatomy import ball_head
 from tests.anatomy.ball_head import AFFINE, POSE, SHAPE
@@ -96,7 +97,9 @@ def test_each_piece_has_its_volume_place_and_side():
 def test_the_table_holds_a_lesion_against_its_mirrored_place():
     rightward = ball_head.in_t1w()[..., 0]
     corrected = Corrected(pieces=(Estimate(61.0, 2.0, 1.0), None, None))
-    table = lesion_table(patient().lesion_pieces, 50 - rightward, "AGR", "mmol/L", corrected)
+    table = lesion_table(
+        patient().lesion_pieces, 50 - rightward, "AGR", Calibration("mmol/L"), corrected
+    )
     np.testing.assert_allclose(table["mirror_ratio"], [66 / 34, 36 / 64, np.nan], rtol=0.03)
     np.testing.assert_allclose(table["value"], [61, 36, 49], rtol=0.01)
     assert [basis.split()[0] for basis in table["basis"]] == ["corrected", "plain", "plain"]

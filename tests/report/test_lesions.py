@@ -15,9 +15,12 @@ from na_pipeline.bids import mask_products
 from na_pipeline.bids.derivatives import write_scan
 from na_pipeline.bids.record import subject_records
 from na_pipeline.io.images import load_volume
+from na_pipeline.quantify.focal import Focal
+from na_pipeline.quantify.partial_volume import Corrected
 from na_pipeline.report.methods import describe
 from na_pipeline.report.subject import write_subject_report
 from na_pipeline.volume import Volume
+from tests.anatomy.ball_head import points
 from tests.results import T1W_SHIFT_MM, make_results, make_scan
 
 RAW = Path("/data/raw")
@@ -33,7 +36,7 @@ def cube(name):
 
 @pytest.fixture
 def record(tmp_path):
-    results, masks = make_results(), {"lesions": cube(NAME), "drawn": cube("tract")}
+    results, masks = with_focus(make_results()), {"lesions": cube(NAME), "drawn": cube("tract")}
     alignment = results.alignment
     regions = regions_on_grid(results.parcellation, alignment, **masks)
     place = results.t1w.volume, alignment.prior, alignment.t1w_to_sodium
@@ -42,14 +45,21 @@ def record(tmp_path):
     return subject_records(tmp_path, "01")[0]
 
 
+def with_focus(results):
+    z = 9 * np.exp(-((points((24, 24, 24), results.affine) - RIGHT_MM) ** 2).sum(axis=-1) / 400)
+    details = {"Foci": [{"PositionMm": RIGHT_MM.tolist(), "VolumeMl": 4.1, "PeakZ": 9.0}]}
+    focal = Focal(Volume(z, results.affine))
+    return replace(results, partial_volume=Corrected(details=details, focal=focal))
+
+
 def test_the_files_of_a_patient_and_their_removal_for_a_control(tmp_path, record):
     (row,) = pd.read_csv(record.files.path("lesions.tsv"), sep="\t").to_dict("records")
     assert row["name"] == f"'{NAME}" and row["volume_ml"] == pytest.approx(16**3 / 1e3)
     assert row["value"] == pytest.approx(40)
     np.testing.assert_allclose([row[f"{x}_mm"] for x in "xyz"], RIGHT_MM - T1W_SHIFT_MM)
-    for product in (mask_products.LESIONS, mask_products.DRAWN):
+    for product in (mask_products.LESIONS, mask_products.DRAWN, mask_products.FOCAL):
         image = load_volume(record.files.path(product))
-        centre = apply_affine(image.affine, np.argwhere(image.data == 1).mean(axis=0))
+        centre = apply_affine(image.affine, np.argwhere(image.data >= 1).mean(axis=0))
         np.testing.assert_allclose(centre, RIGHT_MM, atol=4.2)
     assert "Edges of the lesion mask were drawn into the prior." in describe(record).text
 
@@ -59,7 +69,10 @@ def test_the_files_of_a_patient_and_their_removal_for_a_control(tmp_path, record
 
 def test_the_report_shows_each_class_as_text(tmp_path, record, open_report):
     page = open_report(write_subject_report(tmp_path, "01"))
-    assert {"Lesions", "Your regions"} <= set(page.locator("h3").all_inner_texts())
+    assert {"Unexplained signal", "Lesions", "Your regions"} <= set(
+        page.locator("h3").all_inner_texts()
+    )
     assert {NAME, "Further guides"} <= set(page.locator("h4").all_inner_texts())
     assert page.get_by_alt_text(NAME).count() == 1 and page.locator("td b").count() == 0
+    assert page.locator("td:text-is('26, -12, 10')").count() == 1
     assert "was drawn on sub-01_FLAIR.nii.gz" in page.inner_text("main")
