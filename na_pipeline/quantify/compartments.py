@@ -43,6 +43,7 @@ HIDDEN_FLUID = 0.15**2  # the same anywhere in folded cortex
 WHITE_BORDER = 0.3**2  # of tissue, where grey and white matter meet
 LESION_TEXTURE = 0.1**2  # of each pool, within a lesion
 OUTSIDE = 1.0  # of each pool, beyond the brain
+DEPHASED = 1.0  # of the eyes' late signal, as they lie in the worst field of the head
 LEEWAY_BLUR_MM = 4.0
 WALL_BLUR_MM = 6.0  # of eyes and tubes
 
@@ -68,8 +69,8 @@ class Compartments:
     volumes_ml
         Of those classes and the lesion classes.
     leeway
-        (3, ...) on the lattice's images: the variances of unlabelled tissue, of unlabelled fluid,
-        and of fluid in the place of tissue.
+        (4, ...) on the lattice's images: the variances of unlabelled tissue, of unlabelled fluid,
+        of fluid in the place of tissue, and of signal that dephases.
     borders
         Spectra of the volume that a part gains when a border moves out by 1 mm.
     gain
@@ -106,7 +107,9 @@ class Compartments:
         """Return the same with anything allowed at these places of the lattice's images."""
         doubt = OUTSIDE * voxel_variance(self.lattice) * shares
         doubt = doubt if self.gain is None else doubt * self.gain**2
-        return replace(self, leeway=self.leeway + np.stack([doubt, doubt, 0 * doubt], dtype="f4"))
+        return replace(
+            self, leeway=self.leeway + np.stack([doubt, doubt, 0 * doubt, 0 * doubt], dtype="f4")
+        )
 
 
 def label_shares(regions: Regions, labels: Iterable[int]) -> np.ndarray:
@@ -164,6 +167,8 @@ def find_compartments(regions: Regions, spectra: Spectra, tubes: Volume | None) 
     for name, (body, surface) in bodies.items():
         parts[name] = Part("vitreous" if name == "vitreous" else "tubes", body)
         borders[name] = surface
+    if regions.eyes:
+        parts["vitreous_loss"] = Part("dephased", parts["vitreous"].spectrum)
 
     parts = {name: part for name, part in parts.items() if part.spectrum.any()}
     volumes = {name: ml for name, ml in volumes.items() if name in parts}
@@ -191,7 +196,10 @@ def _leeway(
     exchange = BORDER * (sulci + 4 * wet * (1 - wet)) + HIDDEN_FLUID * share(_FOLDED)
     white = share(_WHITE) + lesions if "wm" in parts else 0
     tissue = TEXTURE * dry + WHITE_BORDER * 4 * white * np.maximum(dry - white, 0) + outside
-    return np.stack([tissue, outside, exchange]) * np.float32(voxel_variance(lattice))
+    dephased = DEPHASED * np.minimum(3 * share(["vitreous"], 2 * WALL_BLUR_MM), 1)
+    return np.stack([tissue, outside, exchange, dephased], dtype="f4") * np.float32(
+        voxel_variance(lattice)
+    )
 
 
 def _with_surface(shares: np.ndarray, lattice: Lattice, spacing_mm: np.ndarray) -> np.ndarray:

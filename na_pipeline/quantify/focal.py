@@ -101,7 +101,7 @@ class _Search:
 
     def _spots(self, solved: np.ndarray) -> list[np.ndarray]:
         lattice = self._lattice
-        seen = lattice.spectrum(self.covariance.seen(solved).mean(axis=0) * self._gain)
+        seen = lattice.spectrum(self.covariance.seen(solved)[:2].mean(axis=0) * self._gain)
         return [lattice.image(seen * lattice.gaussian(mm)) for mm in SPOTS_MM]
 
     def judge(self, solved_residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -129,7 +129,7 @@ def _doubts(
 ) -> list[Finding]:
     """Return what the fit itself holds against its values."""
     found = []
-    for name in {"TissueT2star", "GreyMatterT2star", "VitreousT2star"}.intersection(model.fitted):
+    for name in {"TissueT2star", "GreyMatterT2star"}.intersection(model.fitted):
         mean, spread = prior(name)
         if abs(surprise := model.relaxation.log(name) - mean) > MAX_SURPRISE * spread:
             found.append(Finding("decay-unusual", name=name, factor=np.exp(surprise)))

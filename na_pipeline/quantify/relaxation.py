@@ -16,12 +16,15 @@ SPREADS = {
     "ShortOverLongShare": 0.35,
     "GreyMatterT2star": 0.2,  # over that of white matter
     "FluidT2star": 0.15,
-    "VitreousT2star": 0.4,
+    "VitreousT2star": 0.3,
     "TubeT2star": 0.4,
     "Readout": 0.6,
     "Blur": 0.08,  # the loss at the edge of the band, by motion, B0 or a misjudged filter
     LESION: 0.5,  # T2* over that of white matter
 }
+# The pool `dephased` is the signal of fluid that a field, missed by the reconstruction, takes away.
+# That grows with the square of time, and is nearly all of it from about twice this time.
+DEPHASING_MS = 6.0
 # The factors to expect, where they are not 1.
 USUAL = {"GreyMatterT2star": 1.1, LESION: 1.3}
 
@@ -55,8 +58,9 @@ class Relaxation:
     def components(self, pool: str) -> tuple[float, float, float]:
         """Return a pool's short fraction, and its short and long T2* in ms."""
         assumed, factor = self.assumed, self.factor
-        if pool in ("fluid", "vitreous"):
-            ms = assumed.t2star_fluid_ms * factor(f"{pool.title()}T2star")
+        if pool in ("fluid", "vitreous", "dephased"):
+            own = factor("VitreousT2star" if pool == "vitreous" else "FluidT2star")
+            ms = assumed.t2star_fluid_ms * own
             return 0.0, ms, ms
         if pool == "tubes":
             short_ms, long_ms = (ms * factor("TubeT2star") for ms in assumed.t2star_tubes_ms)
@@ -81,4 +85,7 @@ class Relaxation:
             slow = (1 - share) * np.exp(-times_ms / long_ms)
             return blur * (slow + share * np.exp(-times_ms / short_ms) if share else slow)
 
-        return {pool: left(*self.components(pool)) for pool in pools}
+        curves = {pool: left(*self.components(pool)) for pool in pools}
+        if "dephased" in curves:
+            curves["dephased"] *= np.expm1(-((times_ms / DEPHASING_MS) ** 2))
+        return curves

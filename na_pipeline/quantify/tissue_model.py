@@ -27,10 +27,13 @@ MAX_ROUNDS, MAX_STEPS = 4, 12
 SAME_WEIGHTS = 0.35  # a change in the logarithm of the decay that needs no new weights
 SETTLED = 0.005
 MAX_STEP = 0.5
+MIN_VITREOUS_FACTOR = 0.5  # on the T2* of fluid; eyes that lose signal faster are dephased
 # Two echoes tell one rate for each pool. A fit of the decay's shape would follow label errors.
 _SHAPE = ("LongT2star", "ShortOverLongShare")
+_ALWAYS = ("white", "grey", "fluid", "dephased")
 _NEVER_FITTED = ("Blur", "FluidT2star")
 _MEASURABLE_SHARE = 0.15  # the prior spread of hidden fluid where the scan can overrule it
+_LOSS = 0.5  # the prior spread of the share of the eyes that dephases
 _FREE = 10.0  # the prior spread of a level, in units of pure fluid
 
 
@@ -78,7 +81,7 @@ class TissueModel:
         values, noise = spectra.values / self.unit, spectra.noise / self.unit
         self.spectra, self._head = replace(spectra, values=values, noise=noise), head
         self.names, self.relaxation = list(parts), Relaxation(assumed)
-        self._pools = sorted({"white", "grey", "fluid", *(part.pool for part in parts.values())})
+        self._pools = sorted({*_ALWAYS, *(part.pool for part in parts.values())})
         absent = {
             LESION: True,
             "Readout": not spectra.readout_assumed,
@@ -94,8 +97,9 @@ class TissueModel:
         # Hidden fluid shows as outer cortex that is brighter and decays more slowly than the inner.
         wet = np.array([name.endswith(WET) for name in self.names])
         self._pinned = wet & ("wm" not in parts)
-        self.levels = np.array([0.0 if n.endswith("_layer") else self._guess(n) for n in parts])
+        self.levels = np.array([self._guess(name) for name in parts])
         spreads = np.where(self._pinned, 1e-5, np.where(wet, _MEASURABLE_SHARE, _FREE))
+        spreads[np.equal(self.names, "vitreous_loss")] = _LOSS
         priors = np.reshape([prior(name) for name in self.fitted], (-1, 2))
         self._expected = np.r_[self.levels, priors[:, 0]]
         self._stiffness = np.r_[spreads, priors[:, 1]] ** -2.0
@@ -112,6 +116,8 @@ class TissueModel:
     def _guess(self, name: str) -> float:
         if name.endswith(WET):
             return HIDDEN_SHARE[0]
+        if name.endswith(("_layer", "_loss")):
+            return 0.0
         return 1.0 if self._head.parts[name].pool in ("fluid", "vitreous") else TISSUE_OVER_FLUID
 
     def _state(self) -> np.ndarray:
@@ -165,10 +171,8 @@ class TissueModel:
 
     def _weigh(self, threads: int) -> None:
         """Apply the inverse covariance, as the present decay has it, to each column."""
-        curves, displaced = self.curves(), self._displaced("cortical_gm")
-        self.covariance = Covariance(
-            self.spectra, self._head.leeway, displaced, curves["grey"], curves["fluid"]
-        )
+        given = self._head.leeway, self._displaced("cortical_gm"), self.curves()
+        self.covariance = Covariance(self.spectra, *given)
         with ThreadPoolExecutor(threads) as pool:
             solved = pool.map(self.covariance.solve, self._design(), self._solved)
             self._solved = np.stack(list(solved))
@@ -184,6 +188,9 @@ class TissueModel:
         self.levels = self.levels + steps[: len(self.names)]
         logs = zip(self.fitted, steps[len(self.names) :].tolist(), strict=True)
         self.relaxation = self.relaxation.changed(dict(logs))
+        if self.relaxation.log("VitreousT2star") < np.log(MIN_VITREOUS_FACTOR) - SETTLED:
+            index = len(self.names) + self.fitted.index("VitreousT2star")
+            self._expected[index], self._stiffness[index] = np.log(MIN_VITREOUS_FACTOR), 1e8
         return float(np.abs(steps).max())
 
     def _products(self, vectors: np.ndarray) -> np.ndarray:
