@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from na_pipeline.anatomy.head import find_head
 from na_pipeline.anatomy.registration import Fit, Level, Stage, placed, smoothed, tilts
@@ -16,6 +16,7 @@ from na_pipeline.volume import Volume
 _COARSE = Level(samples=3500, bins=12, first_step_mm=6.0, last_step_mm=0.7, iterations=35)
 _MEDIUM = Level(samples=8000, bins=24, first_step_mm=2.0, last_step_mm=0.15, iterations=30)
 _FINE = Level(samples=150_000, bins=32, first_step_mm=0.3, last_step_mm=0.02, iterations=30)
+_AFFINE = Level(samples=25_000, bins=32, first_step_mm=1.5, last_step_mm=0.05, iterations=80)
 _FLIP_LEFT_RIGHT = np.diag([-1.0, 1.0, 1.0])
 _SAME_POSE_MM = 5.0
 _SIZES = 1.06 ** np.arange(-3, 4)
@@ -43,6 +44,7 @@ class Matcher:
         inside = _on(mask, t1w)
         t1w = _flattened(cropped(t1w, bounding_box(inside)), head.cranium())
         self._t1w, self._mask, self._sodium = t1w, mask, sodium
+        self.resolution_mm = _resolution_mm(sodium)
         self._inner = head.cranium(margin_mm=-_PEEL_MM)
         sodium = _clipped(_unshaded(sodium))
         self.centre = head.centre()
@@ -85,15 +87,16 @@ class Matcher:
         return max(matches, key=lambda match: match.quality)
 
     def polish(self, match: Match) -> Match:
-        """Return a settled match at full accuracy.
+        """Return a settled match at full accuracy."""
+        return self._judge(self._finest(self._t1w, _FINE, match, rigid=True))
 
-        Flattening an image that has no shading shifts its edges, so it competes with the original.
-        """
-        images = _clipped(self._sodium), _flattened(self._sodium, moved(self._inner, match.pose))
-        stages = [Stage(self._t1w, self._mask, image, _FINE) for image in images]
-        with ThreadPoolExecutor(self._threads or 1) as pool:
-            fits = list(pool.map(lambda stage: stage.refine(match.pose), stages))
-        return self._judge(max(fits, key=lambda fit: fit.information))
+    def axis_ratios(self, match: Match) -> np.ndarray:
+        """Return the size of the sodium head over the T1w's along each axis of the sodium grid."""
+        # A sharp T1w would be stretched to the foot of a blurred outline.
+        blurred = smoothed(self._t1w, self.resolution_mm / 2)
+        pose = self._finest(blurred, _AFFINE, match, rigid=False).pose
+        axes = self._sodium.affine[:3, :3] / self._sodium.spacing_mm
+        return np.linalg.norm(axes.T @ pose[:3, :3], axis=1)
 
     def size_ratio(self, match: Match) -> float:
         """Return the size of the sodium head over the T1w's, in steps of 6%; 1 if in doubt.
@@ -109,6 +112,14 @@ class Matcher:
         # A bright scalp can pass for the brain's surface, but the inside then does not fit.
         best = next(size for size, other in sizes.items() if other.quality >= 0.9 * own.quality)
         return best if sizes[best].information > 1.1 * own.information else 1.0
+
+    def _finest(self, t1w: Volume, level: Level, match: Match, *, rigid: bool) -> Fit:
+        """Flattening shifts the edges of an unshaded image, so the original competes."""
+        images = _clipped(self._sodium), _flattened(self._sodium, moved(self._inner, match.pose))
+        stages = [Stage(t1w, self._mask, image, level) for image in images]
+        with ThreadPoolExecutor(self._threads or 1) as pool:
+            fits = list(pool.map(lambda stage: stage.refine(match.pose, rigid=rigid), stages))
+        return max(fits, key=lambda fit: fit.information)
 
     def _refine(self, stage: Stage, starts: Iterable[np.ndarray]) -> list[Fit]:
         with ThreadPoolExecutor(self._threads or 1) as pool:
@@ -134,6 +145,15 @@ class Matcher:
 
 def _on(mask: Volume, grid: Volume) -> np.ndarray:
     return resample(mask, grid.data.shape, grid.affine) > 0.5
+
+
+def _resolution_mm(image: Volume) -> float:
+    """Return the voxel size whose band holds most of the slopes' energy, whatever the grid."""
+    axes = map(np.fft.fftfreq, image.data.shape, image.spacing_mm)
+    squares = sum(k**2 for k in np.meshgrid(*axes, indexing="ij", sparse=True))
+    energy = squares * np.abs(fft.fftn(image.data.astype(np.float32))) ** 2
+    shells, edges = np.histogram(np.sqrt(squares), 200, weights=energy)
+    return float(0.5 / edges[1 + np.searchsorted(np.cumsum(shells), 0.85 * shells.sum())])
 
 
 def _clipped(image: Volume) -> Volume:

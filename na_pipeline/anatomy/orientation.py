@@ -23,7 +23,7 @@ from na_pipeline.volume import Volume
 MIN_QUALITY = 0.4
 GOOD_QUALITY = 0.55
 CLEAR_MARGIN = 0.08
-MAX_SIZE_ERROR = 0.08
+NOTABLE_SIZE_ERROR, MAX_SIZE_ERROR = 0.03, 0.08
 _HEAD_RADIUS_MM = 80.0
 MAX_HEAD_TURN_DEG = 60.0  # beyond this, wrong axes are likelier than a head that turned
 _LETTERS = "RASLPI"
@@ -128,10 +128,9 @@ def align(
     affine = final.affine(cr.shape, tuple(fov_mm))
     t1w_to_sodium = affine @ np.linalg.inv(stated_affine) @ match.pose
     prior = Volume(average_onto(moved(t1w, t1w_to_sodium), cr.shape, affine), affine)
-    size_error = matcher.size_ratio(match) - 1 if match.quality >= MIN_QUALITY else 0.0
-    # Blur makes a coarse image's head look larger, by up to one acquired voxel or two of the grid.
-    blur = 2 * float(prior.spacing_mm.max()) / _HEAD_RADIUS_MM
-    wrong_size = not -MAX_SIZE_ERROR <= size_error <= max(MAX_SIZE_ERROR, blur)
+    size_error, axis, wrong_size = 0.0, None, False
+    if match.quality >= MIN_QUALITY:
+        size_error, axis, wrong_size = _size_error(matcher, match, float(prior.spacing_mm.max()))
     failed = match.quality < MIN_QUALITY or wrong_size
     shift = apply_affine(t1w_to_sodium, matcher.centre) - matcher.centre
     details = {
@@ -144,7 +143,7 @@ def align(
         "RotationDeg": round(_angle_deg(t1w_to_sodium[:3, :3]), 1),
         "ShiftMm": round(float(np.linalg.norm(shift)), 1),
     }
-    warnings = _fit_warnings(match.quality, size_error, wrong_size, image)
+    warnings = _fit_warnings(match.quality, size_error, axis, wrong_size, image)
     if failed and force:
         warnings = [Finding("registration-forced", quality=match.quality, size_error=size_error)]
         failed = False
@@ -252,10 +251,34 @@ def _margin(match: Match, other: Match) -> float:
     return (match.quality - other.quality) / max(match.quality, other.quality, 1e-9)
 
 
-def _fit_warnings(quality: float, size_error: float, fatal: bool, image: bool) -> list[Finding]:
+def _size_error(
+    matcher: Matcher, match: Match, spacing_mm: float
+) -> tuple[float, int | None, bool]:
+    """Return how much too large the head is, along which axis if not all, and if that is fatal.
+
+    The error is 0 where blur could explain it. Blur mostly makes a head look larger.
+    """
+    error = matcher.size_ratio(match) - 1
+    if not -MAX_SIZE_ERROR <= error <= max(MAX_SIZE_ERROR, 2 * spacing_mm / _HEAD_RADIUS_MM):
+        return error, None, True
+    blur = max(matcher.resolution_mm, 2 * spacing_mm) / _HEAD_RADIUS_MM
+    errors = matcher.axis_ratios(match) - 1
+    allowed = np.maximum(NOTABLE_SIZE_ERROR, blur * np.where(errors > 0, 0.6, 0.3))
+    axis = int(np.argmax(np.abs(errors) / allowed))
+    if abs(errors[axis]) <= allowed[axis]:
+        return 0.0, None, False
+    if np.ptp(errors) < abs(errors[axis]) / 2:
+        return float(errors.mean()), None, False
+    return float(errors[axis]), axis, False
+
+
+def _fit_warnings(
+    quality: float, size_error: float, axis: int | None, fatal: bool, image: bool
+) -> list[Finding]:
     warnings = []
     if size_error:
-        warnings.append(Finding("head-size-differs", error=size_error, fatal=fatal, image=image))
+        facts = {"error": size_error, "axis": axis, "fatal": fatal, "image": image}
+        warnings.append(Finding("head-size-differs", **facts))
     if quality < MIN_QUALITY:
         warnings.append(
             Finding("registration-failed", quality=quality, needed=MIN_QUALITY, image=image)

@@ -1,4 +1,4 @@
-"""Rigid registration by mutual information, with SimpleITK.
+"""Rigid and affine registration by mutual information, with SimpleITK.
 
 A pose is a 4x4 matrix from the points of the sampled image to those of the other image. It may
 hold a reflection, which the optimiser keeps.
@@ -54,8 +54,8 @@ class Stage:
         self._share = min(level.samples / max(int(inside.sum()), 1), 1.0)
         self._centre = Head(mask).centre()
 
-    def refine(self, pose: np.ndarray) -> Fit:
-        """Climb from a pose to the nearest maximum of mutual information."""
+    def refine(self, pose: np.ndarray, *, rigid: bool = True) -> Fit:
+        """Climb from a pose to the nearest maximum of mutual information, rigidly or affinely."""
         level = self._level
         method = sitk.ImageRegistrationMethod()
         # Sums over several threads depend on their number; callers run starts side by side instead.
@@ -71,9 +71,10 @@ class Stage:
         method.SetOptimizerAsRegularStepGradientDescent(
             level.first_step_mm, level.last_step_mm, level.iterations, 0.6, 1e-12
         )
-        method.SetOptimizerScales([_LEVER_MM**2] * 3 + [1.0] * 3)
+        method.SetOptimizerScales([_LEVER_MM**2] * (3 if rigid else 9) + [1.0] * 3)
         method.SetSmoothingSigmasPerLevel([0])
-        step = sitk.Euler3DTransform(self._centre.tolist())
+        step = sitk.Euler3DTransform() if rigid else sitk.AffineTransform(3)
+        step.SetCenter(self._centre.tolist())
         method.SetInitialTransform(step, inPlace=True)
         try:
             method.Execute(to_itk(self._sampled), to_itk(moved(self._other, np.linalg.inv(pose))))

@@ -14,6 +14,7 @@ from na_pipeline.anatomy.orientation import align, directions_of, grid_without_t
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.errors import InputError
 from na_pipeline.io.images import load_volume
+from na_pipeline.report.wording import word
 from na_pipeline.volume import Volume
 from tests.anatomy.sodium_scene import LEFT_MARKER, TOWARD, colin, rigid, scene, symmetric
 from tests.findings import codes, facts
@@ -118,12 +119,17 @@ def test_an_image_of_no_head_fails_with_advice(content):
     assert np.isfinite(alignment.prior.data).all()
 
 
-@pytest.mark.parametrize(("scale", "error"), [(1.13, 0.12), (0.945, -0.06)])
-def test_a_wrong_field_of_view_is_noticed(scale, error):
+@pytest.mark.parametrize(
+    ("scale", "error", "axis"),
+    [(1.13, 0.13, None), (0.945, -0.055, None), ((1, 0.955, 1), -0.045, 1)],
+)
+def test_a_wrong_field_of_view_is_noticed(scale, error, axis):
     case = scene()
-    alignment = align(case.cr, scale * np.array(case.fov_mm), case.geometry, colin("T1w"))
-    assert facts(alignment.warnings[:1], "head-size-differs")["error"] == pytest.approx(error)
-    assert alignment.failed == (scale > 1.1)
+    alignment = align(case.cr, np.multiply(scale, case.fov_mm), case.geometry, colin("T1w"))
+    said = facts(alignment.warnings[:1], "head-size-differs")
+    assert (said["error"], said["axis"]) == (pytest.approx(error, abs=0.011), axis)
+    assert ("T1w along its phase axis, so" in word(alignment.warnings[0])) == (axis == 1)
+    assert alignment.failed == (error > 0.1)
 
 
 def test_an_image_holds_under_the_shading_of_an_array_and_beside_a_tube():
