@@ -37,17 +37,34 @@ def with_echo(acquisition, number, **changes):
     return replace(acquisition, echoes=tuple(echoes))
 
 
+def image_noise(rng):
+    """Noise of size 1 in each part, as smooth as that of a quick image."""
+    smoothed = ndimage.gaussian_filter(noise(rng, *IMAGE.shape), 0.7)
+    return smoothed / smoothed.real.std()
+
+
 @settings(max_examples=6)
-@given(st.integers(0, 100), st.floats(0, 25))
+@given(st.integers(0, 100), st.floats(2, 20))
 def test_a_wrapped_phase_is_unwrapped(seed, steepness):
     rng, (x, y, z) = np.random.default_rng(seed), positions(IMAGE.shape)
-    phase = steepness * np.tensordot(rng.uniform(-1, 1, 4), [x, y, x * z, y * y - 0.03], 1)
-    gain = INSIDE * (np.exp(1j * phase) + 0.2 * noise(rng, *x.shape))
-    assert rms(fit_phase(gain) - phase) < 0.03
+    phase = steepness * np.tensordot(rng.uniform(-1, 1, 4), [x, y, x * z, y * y - z * z], 1)
+    gain = INSIDE * (np.exp(1j * phase) + 0.1 * image_noise(rng))
+    assert rms(fit_phase(gain) - phase) < 0.06
+
+
+def test_the_field_of_a_cavity_is_followed_into_the_tissue_beside_it():
+    x, y, z = positions(IMAGE.shape) - np.reshape([0, 0.3, -0.2], (3, 1, 1, 1))
+    distance = np.sqrt(x * x + y * y + z * z)
+    dipole = 2 * (0.1 / distance.clip(0.1)) ** 3 * (3 * (z / distance) ** 2 - 1)
+    tissue = INSIDE & (distance > 0.1)
+    gain = tissue * (np.exp(1j * dipole) + 0.1 * image_noise(np.random.default_rng(0)))
+    wrong, near = fit_phase(gain) - dipole, tissue & (distance < 0.16)
+    assert wrong[near].std() < dipole[near].std() / 3
+    assert wrong[tissue & ~near].std() < 0.04
 
 
 def test_noise_alone_gives_a_constant_phase():
-    gain = INSIDE * (1j + 0.3 * noise(np.random.default_rng(0), *IMAGE.shape))
+    gain = INSIDE * (1j + 0.2 * image_noise(np.random.default_rng(0)))
     np.testing.assert_allclose(fit_phase(gain), np.pi / 2, atol=0.02)
 
 

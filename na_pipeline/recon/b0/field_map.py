@@ -10,12 +10,14 @@ from scipy import ndimage
 from na_pipeline.acquisition import Acquisition
 from na_pipeline.errors import InputError
 from na_pipeline.findings import Finding
-from na_pipeline.recon.b0.off_resonance import SMALLEST_HZ, estimate_field
-from na_pipeline.recon.fields import support
+from na_pipeline.recon.b0.off_resonance import SMALLEST_HZ, estimate_field, hertz_per_radian
+from na_pipeline.recon.b0.phase_fit import fit_phase, phase_gain
+from na_pipeline.recon.fields import resize, support
 from na_pipeline.recon.operators.backend import Backend
 from na_pipeline.recon.problem import Samples
 from na_pipeline.volume import Volume
 
+MAP_GRID = (64, 64, 64)
 MIN_COVERAGE = 0.5  # of the sodium signal
 GOOD_COVERAGE = 0.8
 # A map agrees with the echoes if they differ by less than this share of the echoes' own field, or
@@ -26,7 +28,7 @@ HARMLESS_HZ = 2.0
 
 @dataclass(frozen=True, eq=False)
 class FieldChoice:
-    """The field in Hz on the grid of the quick images, if any, and whether it is the map's."""
+    """The field in Hz on a coarse grid, if any, and whether it is the map's."""
 
     hz: np.ndarray | None
     from_map: bool = False
@@ -55,9 +57,16 @@ def choose_field(
     if mode in ("off", "echoes") or field_map_hz is None:
         return FieldChoice(estimate)
 
-    given, covered = _sample(field_map_hz, acquisition, images[0].shape[1:])
-    signal = np.linalg.norm(images[0], axis=0) * support(images[0])
-    own = None if len(echoes) < 2 else np.zeros_like(given) if estimate is None else estimate
+    given, covered = _sample(field_map_hz, acquisition, MAP_GRID)
+    signal = resize(np.linalg.norm(images[0], axis=0) * support(images[0]), MAP_GRID).clip(0)
+    own = None if estimate is None else resize(estimate, MAP_GRID)
+    if len(echoes) > 1 and (estimate is None or not np.ptp(estimate)):
+        # Echoes that are too noisy to show a field do not deny one. Only what they show of the
+        # map's error counts against it.
+        gain, to_hertz = phase_gain(images[0], images[1]), hertz_per_radian(echoes)
+        phase = resize(given, gain.shape) / to_hertz
+        shown = given + to_hertz * resize(fit_phase(gain * np.exp(-1j * phase), -phase), MAP_GRID)
+        own = shown - np.average(shown, weights=signal) + (0 if own is None else own)
     choice = check_map(given, covered, signal, own, insist=mode == "map")
     return choice if choice.from_map else replace(choice, hz=estimate)
 
@@ -80,11 +89,15 @@ def check_map(
         too_small = Finding("field-map-too-small", coverage=coverage)
         return FieldChoice(None, False, details, (too_small,))
     warnings = [Finding("field-map-partial", coverage=coverage)] if coverage < GOOD_COVERAGE else []
-    weight = signal * covered
+    weight = signal**2 * covered
+
+    def quantile(values: np.ndarray, share: float) -> float:
+        held = weight > 0
+        return float(np.quantile(values[held], share, weights=weight[held], method="inverted_cdf"))
 
     def spread(values: np.ndarray) -> float:
-        centred = values - np.average(values, weights=weight)
-        return float(np.sqrt(np.average(centred**2, weights=weight)))
+        # A standard deviation without sinuses and scalp, whose field is too steep for the echoes.
+        return quantile(np.abs(values - quantile(values, 0.5)), 0.68)
 
     if own is None:
         warnings.append(Finding("field-map-unchecked"))
@@ -101,8 +114,10 @@ def check_map(
             warnings.append(Finding("field-map-contradicted", used=insist, **facts))
             return FieldChoice(given if insist else None, insist, details, tuple(warnings))
         # Only the scan itself knows the frequency that the scanner was tuned to.
-        shift_hz = float(np.average(own - given, weights=weight))
+        shift_hz = quantile(own - given, 0.5)
         given, details["FieldMapShiftHz"] = given + shift_hz, round(shift_hz, 1)
+        # A map of the brain alone says nothing of the eyes.
+        given = own + (given - own) * ndimage.gaussian_filter(covered.astype(np.float32), 1)
     matters = insist or np.average(given**2, weights=signal) > SMALLEST_HZ**2
     return FieldChoice(given if matters else None, True, details, tuple(warnings))
 

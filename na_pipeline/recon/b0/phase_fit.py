@@ -1,10 +1,15 @@
-"""The phase that an object gains between two echoes: unwrapped, and as smooth as its noise asks."""
+"""The phase that an object gains between two echoes: unwrapped, and as smooth as a field is.
+
+A magnetic field is harmonic wherever the susceptibility is uniform. So the fit penalises the
+phase's Laplacian: hard inside the head, hardly at all in air and bone, where the sources lie, and
+less wherever a first fit has found one.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
-from numpy.polynomial.legendre import legvander
 from scipy import ndimage
-from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg
 
 from na_pipeline.recon.fields import smooth, support
@@ -15,75 +20,110 @@ from na_pipeline.recon.operators.priors import (
     laplacian_spectrum,
 )
 
-MAX_DEGREE = 10
 VOXELS_PER_NOISE_VALUE = 12  # in a quick image
+LEAST_NOISE = 0.01  # radians, in a typical voxel
+BLOCK = 4  # voxels
+# Standard deviations of the Laplacian in radians per voxel squared: before the first fit, in
+# tissue after it, and in air. That of a source which the first fit shows is its size times FOUND.
+UNKNOWN, IN_TISSUE, IN_AIR, FOUND = 0.1, 0.01, 1.0, 3.0
+SLOPE_WEIGHT = 0.1  # keeps the fit level where no signal holds it
+STEPS = 40
 
 
 def phase_gain(first: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """Return a complex image whose angle is the phase gained from one set of coil images on."""
-    product = (later * first.conj()).sum(axis=0)
-    return support(first) * product / np.sqrt(np.abs(product) + 1e-30)
+    """Return a complex image whose angle is the phase gained from one set of coil images on.
+
+    Its size is such that its noise is the same all over the object.
+    """
+    sizes = np.hypot(np.linalg.norm(first, axis=0), np.linalg.norm(later, axis=0))
+    return support(first) * (later * first.conj()).sum(axis=0) / (sizes + 1e-30)
 
 
 def fit_phase(gain: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-    """Return the angle of ``gain`` as a polynomial, continued smoothly into the background.
+    """Return the angle of ``gain``, smoothed and continued into the background.
 
-    The Bayesian information criterion chooses the degree, so noise alone gives a constant.
-    ``guess`` is a phase within half a turn of the result; without it the angle is unwrapped.
+    Noise alone gives a constant. ``guess`` is a phase within half a turn of the result; without
+    it the angle is unwrapped.
     """
-    inside = np.abs(gain) > 0
-    guess = unwrap(gain) if guess is None else guess
-    phase = (guess + np.angle(gain * np.exp(-1j * guess)))[inside]
-    weight = np.abs(gain[inside]).astype(float) / np.abs(gain).max()
-    independent = max(inside.sum() / VOXELS_PER_NOISE_VALUE, 2)
+    size = np.abs(gain)
+    typical = np.median(size[size > 0])
+    across = (gain * np.exp(-1j * np.angle(ndimage.gaussian_filter(gain, 1.5)))).imag
+    # The blurred image holds part of the noise, which the second factor makes up for.
+    noise = 1.48 * 1.4 * np.median(np.abs(across[size > typical / 2]))
+    weight = (size / max(noise, LEAST_NOISE * typical)) ** 2 / VOXELS_PER_NOISE_VALUE
+    mean = np.angle((gain * size).sum())
+    if not _varies(np.angle(gain * np.exp(-1j * mean)), weight):
+        turns = 0 if guess is None else (np.average(guess, weights=weight) - mean) / (2 * np.pi)
+        return np.full(gain.shape, mean + 2 * np.pi * round(turns))
 
-    powers = np.indices((MAX_DEGREE + 1,) * 3).reshape(3, -1)
-    powers = powers[:, np.argsort(powers.sum(axis=0), kind="stable")]
-    sizes = [np.count_nonzero(powers.sum(axis=0) <= degree) for degree in range(MAX_DEGREE + 1)]
-    sizes = [size for size in sizes if size <= max(independent / 3, 1)]
-    powers = powers[:, : sizes[-1]]
-    axes = [
-        legvander((np.arange(n) - at.mean()) / (np.ptp(at) / 2 + 1), MAX_DEGREE)
-        for n, at in zip(gain.shape, np.nonzero(inside), strict=True)
-    ]
-    design = weight[:, None].copy()
-    for axis, at, power in zip(axes, np.nonzero(inside), powers, strict=True):
-        design = design * axis[:, power][at]
-    gram = design.T @ design
-    lower = np.linalg.cholesky(gram + 1e-10 * np.diag(np.diag(gram)))
-    terms = solve_triangular(lower, design.T @ (weight * phase), lower=True)
-    total = np.sum((weight * phase) ** 2)
-    left = np.maximum(total - np.cumsum(terms**2), 1e-9 * total + 1e-30)
-    size = min(sizes, key=lambda n: independent * np.log(left[n - 1]) + n * np.log(independent))
+    air = 1 - ndimage.gaussian_filter(np.clip(2 * size / typical - 0.7, 0, 1), 1)
+    least = IN_TISSUE**2 + (IN_AIR * air**2) ** 2
+    phase = _smoothed(gain, unwrap(gain) if guess is None else guess, weight, least + UNKNOWN**2)
+    sources = ndimage.gaussian_filter(_laplacian(phase) ** 2, 1.5)
+    phase = _smoothed(gain, phase, weight, least + FOUND**2 * sources)
+    # Every further frequency costs time in the reconstruction, so the background gets none.
+    held = ndimage.binary_dilation(size > 0).astype(float)
+    phase = np.clip(phase, phase[size > 0].min(), phase[size > 0].max())
+    return np.where(held, phase, smooth(phase * held) / smooth(held))
 
-    cube = np.zeros((MAX_DEGREE + 1,) * 3)
-    cube[tuple(powers[:, :size])] = solve_triangular(lower[:size, :size].T, terms[:size])
-    fitted = np.einsum("abc,xa,yb,zc->xyz", cube, *axes, optimize=True)
-    # Polynomials run wild where no signal holds them.
-    held = ndimage.binary_dilation(inside).astype(float)
-    fitted = np.clip(fitted, fitted[inside].min(), fitted[inside].max())
-    return np.where(held, fitted, smooth(fitted * held) / smooth(held))
+
+def _varies(phase: np.ndarray, weight: np.ndarray) -> bool:
+    """Tell whether the means over blocks of voxels lie clearly further from zero than noise."""
+    blocks = np.ravel_multi_index(tuple(np.indices(phase.shape) // BLOCK), phase.shape).ravel()
+    sums, weights = (np.bincount(blocks, values.ravel()) for values in (phase * weight, weight))
+    scores = sums[weights > 0] ** 2 / weights[weights > 0]
+    return bool(scores.mean() > 1 or scores.max() > 25)  # noise gives 0.4 and 8
+
+
+def _laplacian(image: np.ndarray) -> np.ndarray:
+    return gradient_adjoint(gradient(image)) / np.float32(-(GRADIENT_SCALE**2))
+
+
+def _smoothed(
+    gain: np.ndarray, start: np.ndarray, weight: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Minimise ``weight (x - angle)^2 + laplacian(x)^2 / variance + SLOPE_WEIGHT |slope(x)|^2``."""
+    weight, stiffness, inside = weight.astype("f4"), (1 / variance).astype("f4"), weight > 0
+    angle = start + np.angle(gain * np.exp(-1j * start))
+    spectrum = laplacian_spectrum(gain.shape) / GRADIENT_SCALE**2
+    usual = np.exp(np.log(stiffness[inside]).mean())
+    curvature = 0.1 * weight[inside].mean() + spectrum * (usual * spectrum + SLOPE_WEIGHT)
+
+    def normal(x: np.ndarray) -> np.ndarray:
+        return weight * x + _laplacian(stiffness * _laplacian(x) - SLOPE_WEIGHT * x)
+
+    return _solve(normal, (weight * angle).astype("f4"), curvature, 1e-4, start.astype("f4"))
+
+
+def _solve(
+    normal: Callable[[np.ndarray], np.ndarray],
+    right: np.ndarray,
+    spectrum: np.ndarray,
+    tolerance: float,
+    start: np.ndarray | None = None,
+) -> np.ndarray:
+    """Solve ``normal(x) = right`` for an image. ``spectrum`` is about its effect on each cosine."""
+
+    def inverse(image: np.ndarray) -> np.ndarray:
+        return scipy.fft.idctn(scipy.fft.dctn(image, norm="ortho") / spectrum, norm="ortho")
+
+    def flat(function: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
+        shape = right.size, right.size
+        return LinearOperator(shape, lambda x: function(x.reshape(right.shape)), dtype=right.dtype)
+
+    first = None if start is None else start.ravel()
+    x = cg(flat(normal), right.ravel(), first, M=flat(inverse), rtol=tolerance, maxiter=STEPS)[0]
+    return x.reshape(right.shape)
 
 
 def unwrap(gain: np.ndarray) -> np.ndarray:
     """Return a rough unwrapped angle, by weighted least squares on its wrapped differences."""
-    blurred, shape = smooth(gain, 0.02), gain.shape
+    blurred = smooth(gain, 0.02)
     weight = np.minimum(np.abs(gain) / np.median(np.abs(gain[gain != 0])), 1) ** 2
     steps = np.stack([np.angle(np.roll(blurred, -1, axis) * blurred.conj()) for axis in range(3)])
     trust = np.stack([np.minimum(weight, np.roll(weight, -1, axis)) for axis in range(3)])
-    spectrum = laplacian_spectrum(shape) + 1e-6
-
-    def normal(phase: np.ndarray) -> np.ndarray:
-        return gradient_adjoint((trust + 1e-3) * gradient(phase.reshape(shape))).ravel()
-
-    def poisson(source: np.ndarray) -> np.ndarray:
-        cosines = scipy.fft.dctn(source.reshape(shape), norm="ortho")
-        return scipy.fft.idctn(cosines / spectrum, norm="ortho").ravel()
-
-    right = gradient_adjoint(trust * steps * GRADIENT_SCALE).ravel().astype(float)
-    operator, inverse = (
-        LinearOperator((gain.size,) * 2, f, dtype=float) for f in (normal, poisson)
-    )
-    phase = cg(operator, right, M=inverse, rtol=1e-2, maxiter=40)[0].reshape(shape)
+    right = gradient_adjoint(trust * steps * GRADIENT_SCALE).astype(float)
+    spectrum = laplacian_spectrum(gain.shape) + 1e-6
+    phase = _solve(lambda x: gradient_adjoint((trust + 1e-3) * gradient(x)), right, spectrum, 1e-2)
     phase += np.angle((gain * np.exp(-1j * phase)).sum())
     return phase - 2 * np.pi * np.round(np.average(phase, weights=weight) / (2 * np.pi))

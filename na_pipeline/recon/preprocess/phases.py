@@ -16,12 +16,20 @@ SAME_PHASE = 0.045
 
 
 def with_maps(
-    echoes: Sequence[Samples], images: Sequence[np.ndarray], field_hz: np.ndarray | None
+    echoes: Sequence[Samples],
+    images: Sequence[np.ndarray],
+    field_hz: np.ndarray | None,
+    *,
+    from_echoes: bool = False,
 ) -> list[Samples]:
-    """Return the echoes with maps made from their quick images, on whose grid ``field_hz`` lies."""
+    """Return the echoes with maps made from their quick images.
+
+    A field that is ``from_echoes`` already holds all that the second one's phase has gained.
+    """
     shape = echoes[0].maps.shape[1:]
     if field_hz is not None:
         # The field's own phase belongs to the decay basis, which counts time from excitation.
+        field_hz = resize(field_hz, images[0].shape[1:])
         images = [
             image * phasor(field_hz * echo.echo_time_ms / 1e3)
             for echo, image in zip(echoes, images, strict=True)
@@ -31,7 +39,10 @@ def with_maps(
     result = [replace(echoes[0], maps=maps)]
     for echo, image in zip(echoes[1:], images[1:], strict=True):
         gain = phase_gain(images[0], image)
-        phase = fit_phase(gain)
+        if from_echoes and echo is echoes[1]:
+            phase = np.full(gain.shape, np.angle((gain * np.abs(gain)).sum()))
+        else:
+            phase = fit_phase(gain)
         mean, own = np.average(phase, weights=np.abs(gain)), maps
         if np.average((phase - mean) ** 2, weights=np.abs(gain)) > SAME_PHASE**2:
             own = maps * phasor(resize((phase - mean) / (2 * np.pi), shape))

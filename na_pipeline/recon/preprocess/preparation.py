@@ -84,13 +84,16 @@ def prepare(
         warnings += choice.warnings
         if field is not None:
             images = [quick_images(echo, backend, field) for echo in echoes]
-        echoes = _with_band_norms(with_maps(echoes, images, field), field, backend)
+        from_echoes = field is not None and not choice.from_map
+        echoes = with_maps(echoes, images, field, from_echoes=from_echoes)
+        echoes = _with_band_norms(echoes, field, backend)
 
     gain = CENTRE / _centre(echoes[0], norm, images[0])
     inside = support(images[0])
     details["OffResonanceCorrected"] = field is not None
     if field is not None:
-        details["OffResonanceRmsHz"] = round(float(np.average(field**2, weights=inside)) ** 0.5, 1)
+        mean_square = np.average(resize(field, inside.shape) ** 2, weights=inside)
+        details["OffResonanceRmsHz"] = round(float(mean_square) ** 0.5, 1)
         details["OffResonanceSource"] = "field map" if choice.from_map else "echoes"
     if cleaned.noise is not None:
         details["CentreSNR"] = round(CENTRE / (gain * cleaned.noise), 1)
