@@ -1,7 +1,7 @@
 """Choosing where the labels of a T1w come from, and getting them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -141,7 +141,7 @@ def _load_plan(t1w: Path, files: LabelFiles) -> Plan:
 def parcellate(
     t1w: Volume, plan: Plan, *, labels: Path | None = None, threads: int | None = None
 ) -> Parcellation:
-    """Carry out a plan, and add the eyes.
+    """Carry out a plan, add the eyes, and check the labels against the image.
 
     Parameters
     ----------
@@ -150,7 +150,18 @@ def parcellate(
     labels
         For the actions ``recon-all`` and ``synthseg``, the file that the program wrote.
     """
-    from na_pipeline.anatomy import segmenter  # slow to import, and planning needs none of it
+    # This and the segmenter are slow to import, and planning needs neither.
+    from na_pipeline.anatomy.label_check import check_labels
+
+    made = _carry_out(t1w, plan, labels, threads)
+    if made.details.get("Coarse"):  # they have no pattern of grey and white matter to check
+        return made
+    details, findings = check_labels(made.labels, t1w)
+    return replace(made, details=made.details | details, warnings=made.warnings + findings)
+
+
+def _carry_out(t1w: Volume, plan: Plan, labels: Path | None, threads: int | None) -> Parcellation:
+    from na_pipeline.anatomy import segmenter
 
     if plan.action == "builtin":
         result = segmenter.segment(t1w, source=plan.t1w, threads=threads)
