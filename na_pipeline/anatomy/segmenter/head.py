@@ -80,8 +80,10 @@ def segment(t1w: Volume, *, source: Path | str = "T1w", threads: int | None = No
             )
         tissues = label_tissues(image, atlas, placement.atlas_to_world, pool)
         contrast = tissues.local_contrast
-        # A mask has no contrast either, but it has no noise.
-        if coarse := abs(contrast) < MIN_LOCAL_CONTRAST and tissues.noise > 1e-3:
+        # A mask has no contrast either, but it has no noise. Nor has a fit that missed the brain,
+        # but its cortex is darker than any shading could make it.
+        plain = abs(contrast) < MIN_LOCAL_CONTRAST
+        if coarse := plain and tissues.noise > 1e-3 and tissues.grey > 0.5:
             tissues = label_tissues(image, atlas, placement.atlas_to_world, pool, uniform=True)
         elif contrast < 0 or not tissues.fluid + 0.1 < tissues.grey < 0.97:
             raise refusal(

@@ -16,6 +16,7 @@ BIAS_STIFFNESS = 3e6
 _NARROWEST = 0.02
 # Intensity-normalised images have white matter of one value, which would leave it no borders.
 NARROWEST_OF_CONTRAST = 0.2
+BRIGHTEST_CSF = 0.25  # of the way from the ventricles' intensity to that of the cortex
 _OUTLIERS = 1e-3
 _LARGE_TISSUES = ("wm", "cortex", "cerebellum", "brainstem")
 # Where the Gaussians start; the remaining tissues are grey. Those outside the cranium are mixtures.
@@ -46,6 +47,16 @@ _BORDERS = {
 }
 # The share that looks like another tissue: dura and vessels in CSF, myelin in the deep nuclei.
 _RESEMBLES = {"csf": {"cortex": 0.05}, "thalamus": {"wm": 0.25}, "putamen": {"wm": 0.1}}
+# The largest share of a tissue that may look like something else. Where a head is unlike the
+# atlas, a tissue would otherwise learn the intensity of what it was laid on, and stay there.
+_MOST_ALIKE = {
+    ("skull", "grey"): 0.1,  # a child's brain reaches into the atlas's skull
+    ("background", "grey"): 0.01,
+    ("caudate", "fluid"): 0.05,  # large ventricles reach into their neighbours
+    ("thalamus", "fluid"): 0.05,
+    ("plexus", "fluid"): 0.2,
+    ("wm", "fat"): 0.001,  # blood, or a tumour that has taken up contrast agent
+}
 
 
 def to_bins(intensity: np.ndarray) -> np.ndarray:
@@ -115,6 +126,8 @@ class Mixture:
         if self._uniform:
             brain = np.isin(list(TISSUES), BRAIN_TISSUES)
             counts = np.where(brain[:, None], counts[brain].sum(axis=0), counts)
+        else:
+            counts = self._without_strays(counts)
         for _ in range(steps):
             for name, histogram in zip(TISSUES, counts, strict=True):
                 parts = self._components(name)
@@ -137,6 +150,29 @@ class Mixture:
             self._sds["csf"] = self._sds["ventricles"] = self._sds["wm"]
             # Around a stripped brain, CSF would otherwise settle on the blank voxels.
             self._means["csf"] = np.maximum(self._means["csf"], self._means["ventricles"])
+            if not self._uniform:  # and where the sulci are tight, on the cortex
+                self._means["csf"] = np.minimum(self._means["csf"], self._greyish(BRIGHTEST_CSF))
+
+    def _greyish(self, share: float) -> float:
+        """Return the intensity of fluid that holds this share of cortex."""
+        fluid = self.mean("ventricles")
+        return fluid + share * max(self.mean("cortex") - fluid, 0)
+
+    def _without_strays(self, counts: np.ndarray) -> np.ndarray:
+        """Return the histograms, with `_MOST_ALIKE` enforced."""
+        counts = counts.copy()
+        white, grey = self.mean("wm"), self.mean("cortex")
+        fluid = self._greyish(0.5) > LEVELS
+        looks = {
+            "fluid": fluid,
+            "grey": ~fluid & (white > LEVELS),
+            "fat": white + max(white - grey, 0.2) <= LEVELS,
+        }
+        for (name, look), share in _MOST_ALIKE.items():
+            histogram, stray = counts[INDEX[name]], looks[look]
+            allowed = histogram[~stray].sum() * share / (1 - share)
+            histogram[stray] *= allowed / max(histogram[stray].sum(), allowed)
+        return counts
 
 
 class BiasField:

@@ -1,13 +1,15 @@
 """Finding the head: an affine fit of the atlas to a T1w, with or without its scalp."""
 
 from dataclasses import dataclass
+from itertools import product
+from operator import itemgetter
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from scipy import linalg, ndimage
 from scipy.spatial.transform import Rotation
 
-from na_pipeline.anatomy.labels import SOFT_TISSUE
+from na_pipeline.anatomy.labels import EYES, NOT_BRAIN, SOFT_TISSUE
 from na_pipeline.anatomy.segmenter.atlas import TISSUES, Atlas
 from na_pipeline.anatomy.t1w import largest_part
 from na_pipeline.volume import Volume
@@ -18,6 +20,7 @@ TILTS = Rotation.from_rotvec([(0, 0, 0), *(30 * np.eye(3)), *(-30 * np.eye(3))],
 TURNS = [turn for turn in Rotation.create_group("O") if turn.magnitude() > 1]
 START_SCALE = 0.92  # the atlas, like the MNI templates, is larger than most heads
 CROWN_MM = 90  # the part of the head that places it, however long the neck
+CONVINCING_LIKENESS = 0.6  # fits of the wrong size or way round reach 0.5
 _BRAIN_CONTRAST = {
     0.25: ("csf", "ventricles", "plexus"),
     0.65: ("cortex", "cerebellum", "caudate"),
@@ -46,7 +49,7 @@ class Placement:
 
 
 def place_atlas(t1w: Volume, atlas: Atlas) -> Placement:
-    """Fit the atlas from several starts, and refine the best."""
+    """Fit the atlas as a head or a stripped brain, upright or turned, until one convinces."""
     image = _flattened(t1w)
     scalp = atlas.prior([SOFT_TISSUE], STEP_MM)
     brain = np.zeros_like(scalp)
@@ -57,22 +60,26 @@ def place_atlas(t1w: Volume, atlas: Atlas) -> Placement:
     if not len(head):
         return Placement(np.eye(4), 0.0)
 
-    finalists = []
-    for template in (brain + 0.8 * scalp, brain):
+    middle = _Level(image, [brain, scalp], blur_mm=3, stride=3)
+    fine = _Level(image, [brain, scalp], blur_mm=1.5, stride=2)
+    cranium = atlas.prior((*NOT_BRAIN, EYES), STEP_MM) < 0.5
+    scored = []
+    for (starts, iterations, kept), template in product(
+        ((TILTS, 10, 2), (TURNS, 4, 1)), (brain + 0.8 * scalp, brain)
+    ):
         level = _Level(image, [template], blur_mm=7, stride=4)
         centre = _crown(_outline(Volume(template, grid)), np.eye(3))
-        for starts, iterations, kept in ((TILTS, 10, 2), (TURNS, 4, 1)):
-            linear = (START_SCALE * start.as_matrix() for start in starts)
-            matrices = (from_matvec(m, _crown(head, m / START_SCALE) - m @ centre) for m in linear)
-            fits = [level.fit(matrix, _SIMILARITY, iterations) for matrix in matrices]
-            finalists += sorted(fits, key=_misfit)[:kept]
-
-    # Only the brain's inner contrast tells a whole head from a large stripped brain.
-    level = _Level(image, [brain, scalp], blur_mm=3, stride=3)
-    best = min((level.fit(f.atlas_to_world, _AFFINE, 12) for f in finalists), key=_misfit)
-    return _Level(image, [brain, scalp], blur_mm=1.5, stride=2).fit(
-        best.atlas_to_world, _AFFINE, 10
-    )
+        linear = (START_SCALE * start.as_matrix() for start in starts)
+        matrices = (from_matvec(m, _crown(head, m / START_SCALE) - m @ centre) for m in linear)
+        fits = sorted((level.fit(m, _SIMILARITY, iterations) for m in matrices), key=_misfit)
+        best = min((middle.fit(f.atlas_to_world, _AFFINE, 12) for f in fits[:kept]), key=_misfit)
+        # The outline of a head with a bright scalp passes for that of a large stripped brain. Only
+        # what lies within the cranium tells them apart.
+        likeness = fine.likeness(best.atlas_to_world, cranium)
+        scored.append((best.correlation + likeness, best))
+        if likeness > CONVINCING_LIKENESS:
+            break
+    return fine.fit(max(scored, key=itemgetter(0))[1].atlas_to_world, _AFFINE, 10)
 
 
 def _misfit(placement: Placement) -> float:
@@ -114,11 +121,21 @@ class _Level:
         self._to_voxels = np.linalg.inv(image.affine)
         self._image = ndimage.gaussian_filter(image.data, blur_mm / image.spacing_mm)
         self._gradients = np.gradient(self._image)
-        kept = (slice(1, None, stride),) * 3
+        self._kept = kept = (slice(1, None, stride),) * 3
         columns = [ndimage.gaussian_filter(t, blur_mm / STEP_MM)[kept].ravel() for t in templates]
         self._design = np.column_stack([*columns, np.ones_like(columns[0])]).astype(float)
         points = STEP_MM * np.indices(templates[0].shape)[:, *kept].reshape(3, -1)
         self._points = np.vstack([points, np.ones(points.shape[1])])
+
+    def likeness(self, matrix: np.ndarray, mask: np.ndarray) -> float:
+        """Correlate the image with the first template, inside a mask on the templates' grid."""
+        inside = mask[self._kept].ravel()
+        voxels = (self._to_voxels @ matrix)[:3] @ self._points[:, inside]
+        values = ndimage.map_coordinates(self._image, voxels, float, order=1, cval=np.nan)
+        seen = np.isfinite(values)
+        if not seen.any() or values[seen].std() < 1e-6:
+            return 0.0
+        return float(np.corrcoef(values[seen], self._design[inside, 0][seen])[0, 1])
 
     def fit(self, start: np.ndarray, freedom: np.ndarray, iterations: int) -> Placement:
         """Improve ``start`` along the rows of ``freedom``, each a flattened 3x4 generator."""

@@ -17,6 +17,7 @@ from na_pipeline.volume import Volume
 SCALP_MM = 10  # how far beyond the cranial cavity voxels take part in the fit
 SHARPENING = 0.5
 COARSE_VOXEL_MM = 1.7
+CAVITY_PRIOR = 0.003  # of fluid anywhere in the brain, also where no healthy head has any
 _OUTSIDE_CRANIUM = ("background", "skull", "soft")
 NEIGHBOURHOOD_MM = 4.0  # wide enough to span the cortex, too narrow for a bias field to matter
 # Relative to the usual. A uniform brain gives the warp few edges, and shows the bias everywhere.
@@ -176,7 +177,11 @@ def _decide(
     likelihood = mixture.likelihood()
 
     def choose(part: slice) -> np.ndarray:
-        posterior = priors.at(positions[:, part]) * likelihood[bins[part]]
+        prior = priors.at(positions[:, part])
+        if not uniform:
+            fluid, tissue = prior[:, INDEX["csf"]], prior[:, INDEX[BRAIN_TISSUES[0]] :]
+            np.maximum(fluid, CAVITY_PRIOR * tissue.sum(axis=1), out=fluid)
+        posterior = prior * likelihood[bins[part]]
         if uniform:  # the brain's tissues stand together, in the first of them
             brain = posterior[:, INDEX[BRAIN_TISSUES[0]] :]
             brain[:] = brain.sum(axis=1, keepdims=True)

@@ -9,12 +9,15 @@ import pytest
 from nibabel.affines import from_matvec
 from scipy import ndimage
 
+from na_pipeline.anatomy.label_check import check_labels
 from na_pipeline.anatomy.labels import NOT_TISSUE
+from na_pipeline.anatomy.resampling import rebinned
 from na_pipeline.anatomy.segmenter import segment
 from na_pipeline.anatomy.t1w import load_t1w
 from na_pipeline.errors import InputError
 from na_pipeline.io.images import load_volume, save_volume
 from na_pipeline.volume import Volume
+from tests.anatomy import patients
 from tests.colin import colin, dice, motion, on_grid_of
 from tests.findings import codes, facts
 
@@ -83,18 +86,7 @@ def mp2rage(t1w, truth):
     return Volume(data, t1w.affine), truth
 
 
-def large_ventricles(t1w, truth):
-    ventricles = np.isin(truth.data, (4, 43))
-    distance, nearest = ndimage.distance_transform_edt(~ventricles, 2, return_indices=True)
-    grown = (distance <= 6) & np.isin(truth.data, (2, 41, 4, 43, 77))
-    data = np.where(grown, np.median(t1w.data[ventricles]), t1w.data)
-    labels = np.where(grown, truth.data[*nearest], truth.data)
-    return Volume(data, t1w.affine), Volume(labels, truth.affine)
-
-
-@pytest.mark.parametrize(
-    "guise", [oblique, anisotropic, strong_bias, long_neck, mp2rage, large_ventricles]
-)
+@pytest.mark.parametrize("guise", [oblique, anisotropic, strong_bias, long_neck, mp2rage])
 @pytest.mark.slow
 def test_t1w_as_people_have_them(guise, tmp_path):
     t1w, truth = guise(*colin())
@@ -103,6 +95,48 @@ def test_t1w_as_people_have_them(guise, tmp_path):
     assert shortfalls(result, truth) == {}
     assert dice(result.labels, truth, EYES) > 0.75
     assert result.warnings == result.eye_warnings == ()
+
+
+def diseased(disease):
+    """Return the built-in labels and the true ones, which must have passed the checks."""
+    t1w, truth = disease(*colin())
+    result = segment(t1w, threads=1)
+    assert result.warnings == check_labels(result.labels, t1w)[1] == ()
+    return result, truth
+
+
+@pytest.mark.slow
+def test_a_bright_tumour_leaves_the_other_hemisphere_as_it_was(plain):
+    result, truth = diseased(patients.tumour)
+    far = np.s_[:30]
+    before, after = (on_grid_of(truth, r.labels)[far] for r in (plain, result))
+    for label in (2, 3):
+        assert (after == label).sum() == pytest.approx((before == label).sum(), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_cavity_is_fluid():
+    result, truth = diseased(patients.cavity)
+    assert shortfalls(result, truth) == {}
+    assert (on_grid_of(truth, result.labels)[truth.data == patients.LESION] == 24).mean() > 0.95
+
+
+@pytest.mark.slow
+def test_large_ventricles_are_not_taken_for_their_neighbours():
+    result, truth = diseased(patients.hydrocephalus)
+    assert dice(result.labels, truth, [4, 43]) > 0.95
+    assert dice(result.labels, truth, [11, 50]) > 0.7
+
+
+@pytest.mark.parametrize("name", ["child", "ms_thick"])
+@pytest.mark.slow
+def test_a_child_and_a_spin_echo_image_get_labels_that_fit(public_data, name):
+    t1w = rebinned(load_t1w(public_data / "hard_t1w" / f"{name}_T1w.nii.gz").volume, 2)
+    labels = segment(t1w, threads=1).labels
+    assert check_labels(labels, t1w)[1] == ()
+    image = on_grid_of(labels, t1w)
+    skull = image[labels.data == 165] / np.median(image[np.isin(labels.data, (3, 42))])
+    assert (np.abs(skull - 1) < 0.1).mean() < 0.15  # it has not taken the outer cortex
 
 
 @pytest.mark.slow
