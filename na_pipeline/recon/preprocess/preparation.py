@@ -147,16 +147,20 @@ def _with_band_norms(
     echoes: Sequence[Samples], field_hz: np.ndarray | None, backend: Backend
 ) -> list[Samples]:
     """Measure each distinct sampling pattern, on a grid no finer than its k-space needs."""
+    # A trajectory that is only turned, to undo motion, keeps its norm.
+    patterns = [
+        (e.weights > 0).tobytes() + (e.times_ms - e.times_ms[0]).round(4).tobytes() for e in echoes
+    ]
     norms = {}
-    for echo in echoes:
-        if id(echo.density) not in norms:
+    for echo, pattern in zip(echoes, patterns, strict=True):
+        if pattern not in norms:
             reach = np.abs(echo.trajectory).max(axis=(0, 1))
             shape = tuple(np.minimum(2 * reach + 4, echo.maps.shape[1:]).astype(int).tolist())
             coarse = replace(echo, maps=np.ones((1, *shape), np.complex64))
             field = None if field_hz is None else resize(field_hz, shape)
             basis = decay_basis([echo.times_ms], None, field)
-            norms[id(echo.density)] = measure_band_norm(Encoding([coarse], basis, backend))
-    return [replace(echo, band_norm=norms[id(echo.density)]) for echo in echoes]
+            norms[pattern] = measure_band_norm(Encoding([coarse], basis, backend))
+    return [replace(echo, band_norm=norms[p]) for echo, p in zip(echoes, patterns, strict=True)]
 
 
 def _operator_norm(

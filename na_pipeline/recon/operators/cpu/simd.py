@@ -129,12 +129,26 @@ def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
 @intrinsic
 def store_some(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
-    """Like ``store``, but write ``count`` lanes at most."""
+    """Like ``store``, but write ``count`` lanes at most, which is even and above zero."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, signature, args)
-        operands = [args[3], address, _INT(4), _first_lanes(builder, args[2])]
-        _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), operands)
+        if LANES == 16:
+            operands = [args[3], address, _INT(4), _first_lanes(builder, args[2])]
+            _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), operands)
+            return
+        # Without AVX-512, a masked store takes AMD's processors ten times as long as a branch.
+        whole, done = builder.append_basic_block(), builder.append_basic_block()
+        switch = builder.switch(args[2], whole)
+        for count in range(2, LANES + 1, 2):
+            block = whole if count == LANES else builder.append_basic_block()
+            switch.add_case(args[2].type(count), block)
+            builder.position_at_end(block)
+            lanes = ir.VectorType(_INT, count)(list(range(count)))
+            part = builder.shuffle_vector(args[3], args[3], lanes)
+            builder.store(part, builder.bitcast(address, part.type.as_pointer()), align=4)
+            builder.branch(done)
+        builder.position_at_end(done)
 
     return types.void(array, types.int64, types.int64, _vector), emit
 
