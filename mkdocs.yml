@@ -53,6 +53,7 @@ nav:
       - how-to/field-maps.md
       - how-to/parcellation.md
       - how-to/patients.md
+      - how-to/standard-space.md
       - how-to/group.md
       - how-to/clusters.md
       - how-to/python.md
