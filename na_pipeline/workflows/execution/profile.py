@@ -115,7 +115,7 @@ def _objection(plugin: str, key: str, value: Any) -> str:
         hint = f"Did you mean {close[0]}?" if close else f"Use {', '.join(_NUMBERS + _TEXTS)}."
         return f"No plugin reads this key. {hint}"
     if key in _NUMBERS and not (type(value) in (int, float) and 0 < value < math.inf):
-        return "Give a number above zero."
+        return "Give a number above zero, without quotes."
     if key in ("max_jobs", "n_procs") and value != int(value):
         return "Give a whole number."
     if key in _SWITCHES and value not in (True, False):
