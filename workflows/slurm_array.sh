@@ -70,7 +70,7 @@ SCRIPT
 done < <(cut -d' ' -f1,2 <<<"$needs" | uniq)
 
 group=$(sbatch --parsable ${cluster:+"--clusters=$cluster"} --job-name=na-pipeline-group \
-    --dependency="$awaited" --mem=4G --time=60 --output="$logs/slurm-%j.out" <<SCRIPT
+    --dependency="$awaited" --mem="${memory:-8G}" --time="$minutes" --output="$logs/slurm-%j.out" <<SCRIPT
 #!/bin/bash
 $(declare -p bids_dir output_dir flags)
 exec na-pipeline "\$bids_dir" "\$output_dir" group "\${flags[@]}"
