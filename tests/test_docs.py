@@ -63,8 +63,9 @@ def test_the_site_has_the_generated_reference_and_loads_nothing_from_the_network
 @pytest.mark.slow
 def test_the_tutorial_leads_to_a_report_and_a_group_table(tmp_path):
     text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
-    install, *blocks = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
+    install, *blocks, study = re.findall(r"```sh\n(.*?)```", text, re.DOTALL)
     assert "pip install" in install
+    assert study.startswith("na-tools demo")  # sixteen scans; tests/cli/test_demo.py has its parts
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = ["sh", "-e", "-c", "".join(blocks)]
     subprocess.run(script, cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)
