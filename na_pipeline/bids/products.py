@@ -130,7 +130,8 @@ class Product:
 def scan_inputs(scan: Scan) -> dict[str, Any]:
     """Return the BIDS URIs of a scan's input files."""
     root = _dataset_root(scan)
-    trajectories = (file.metadata.get("Trajectory") for file in scan.files)
+    stated = (file.metadata.get("Trajectory") for file in scan.files)
+    trajectories = (value for value in stated if not isinstance(value, dict))
     uris = [_uri(file.path, root) for file in scan.files]
     images = [uri for uri in uris if uri.lower().endswith((".nii", ".nii.gz"))]
     return {

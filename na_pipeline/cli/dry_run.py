@@ -38,9 +38,12 @@ def _describe(plan: ScanPlan, options: Options) -> Iterator[tuple[str, str]]:
     yield from (
         ("image" if is_nifti(file.path) else "k-space", short(file.path)) for file in scan.files
     )
-    for trajectory in dict.fromkeys(file.metadata.get("Trajectory") for file in scan.files):
-        if trajectory:
-            yield "trajectory", short(Path(str(trajectory)))
+    trajectories = (file.metadata.get("Trajectory") for file in scan.files)
+    for text in dict.fromkeys(
+        "from its parameters" if isinstance(value, dict) else short(Path(str(value)))
+        for value in filter(None, trajectories)
+    ):
+        yield "trajectory", text
     yield "T1w", f"{short(scan.t1w) if scan.t1w else 'none'}. {scan.t1w_choice}"
     yield from plan.masks.describe()
     yield from (("B0 map", short(path)) for path in plan.fields.b0_paths)

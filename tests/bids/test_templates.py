@@ -6,6 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
+from na_pipeline.bids.products import scan_inputs
 from na_pipeline.io.images import save_volume
 from na_pipeline.io.scans import read_acquisition
 from na_pipeline.volume import Volume
@@ -65,6 +66,7 @@ def test_the_matlab_sidecar_needs_no_trajectory_file(root):
     shutil.copy(root / "code/sidecars/matlab.json", stem.with_suffix(".json"))
     echoes = read_acquisition(find_scans(root)[0].files).echoes
     np.testing.assert_array_equal([echo.data for echo in echoes], data)
+    assert scan_inputs(find_scans(root)[0])["Trajectory"] == []
     assert np.linalg.norm(echoes[0].trajectory[0, -1]) == pytest.approx(220 / 7, rel=0.01)
 
 

@@ -87,4 +87,8 @@ def test_both_directions_in_one_echo_are_refused(tmp_path):
 def test_samples_stored_back_to_front_are_read_once_the_direction_is_stated(tmp_path):
     file = writers.write_cfl(tmp_path / "scan", replace(SCAN, data=SCAN.data[..., ::-1]))
     assert_reads_as(read_acquisition([with_keys(file, ReadoutDirection="outward")]), SCAN)
+    both = replace(SCAN, data=SCAN.data[..., ::-1], k=SCAN.k[:, ::-1])
+    file = writers.write_cfl(tmp_path / "both", both)
+    assert "back to front" in refusal([file])
+    assert_reads_as(read_acquisition([with_keys(file, ReadoutDirection="outward")]), SCAN)
     assert "3 readout directions" in refusal([with_keys(file, ReadoutDirection="in in in")])

@@ -285,3 +285,4 @@ def test_averages_that_the_header_counts_but_the_file_has_combined(read):
     scan, limits = make_scan((0.5,)), "<encodingLimits><average><maximum>5</maximum></average>"
     xml = mrd_xml(scan).replace("<trajectory>", f"{limits}</encodingLimits><trajectory>")
     assert read(scan, xml=xml).echoes[0].summed_averages == 6
+    assert read(make_scan((0.5,), averages=3), xml=xml).echoes[0].summed_averages is None

@@ -75,6 +75,12 @@ def start_time_ms(plan: EchoPlan, k: np.ndarray, earlier: list[Echo], warnings: 
             f"Set {how_to_set('EchoTimeReference')} to start or centre.",
         )
     start_ms = starts_ms[possible[0]]
+    if start_ms < TURN_MS and not (earlier or stated or plan.direction):
+        raise InputError(
+            plan.path,
+            "has a first echo that runs inward at once, as if it were stored back to front",
+            f"Set {how_to_set('ReadoutDirection')} to outward if it is, and else to inward.",
+        )
     if not stated:
         warnings.append(
             f"The echo at {plan.echo_time_ms:g} ms in {plan.path.name} runs inward. It was taken "

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -65,6 +66,8 @@ def read_headers(path: Path, group: h5py.Group) -> Contents:
     xml = np.ravel(group["xml"][()])[0] if "xml" in group else b""
     encoding, warnings = _join_encodings(path, xml, table, heads["encoding_space_ref"])
     parameters, stated_kind, doubts = mrd_xml.parse(xml, encoding)
+    if table["average"][table["is_imaging"]].any():  # none were combined, whatever each echo has
+        parameters = replace(parameters, n_averages=None)
     warnings += [f"The header of {path.name} {doubt}" for doubt in doubts]
     if others := [name for name, item in _groups(group.file).items() if item != group]:
         warnings.append(f"Only 'dataset' of {path.name} was read, and not {', '.join(others)}.")

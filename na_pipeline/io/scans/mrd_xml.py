@@ -34,7 +34,7 @@ def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None, list
     hz, tesla = _first(text, "H1resonanceFrequency_Hz") or 0, _first(text, "systemFieldStrength_T")
     mhz = hz / 1e6 if hz > 1e4 else hz
     nucleus = nucleus_at(mhz, tesla) if mhz else None
-    last_average = _first(_element(_element(space, "encodingLimits"), "average"), "maximum")
+    last_average = _numbers(_element(_element(space, "encodingLimits"), "average"), "maximum")
     sequence = _element(text, "sequenceParameters")
     echo_times_ms = tuple(_numbers(sequence, "TE"))
     parameters = Parameters(
@@ -45,7 +45,7 @@ def parse(xml: bytes | str, encoding: int) -> tuple[Parameters, str | None, list
         flip_angle_deg=next(iter(_numbers(sequence, "flipAngle_deg")), None),
         nucleus=None if nucleus == PROTON else nucleus,
         field_strength_t=field_strength_t(tesla, mhz, nucleus),
-        n_averages=round(last_average) + 1 if last_average else None,
+        n_averages=round(last_average[0]) + 1 if last_average else None,
     )
     return parameters, kind, doubts
 

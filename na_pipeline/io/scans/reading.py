@@ -50,7 +50,7 @@ def _read_kspace(files: Sequence[RawFile]) -> Acquisition:
         echoes.append(echo)
     echoes.sort(key=lambda echo: echo.centre_time_ms)
     for earlier, later in pairwise(echoes):
-        is_comparable = earlier.summed_averages == later.summed_averages
+        is_comparable = (earlier.summed_averages or 1) == (later.summed_averages or 1)
         if is_comparable and _centre_signal(later) > 1.05 * _centre_signal(earlier):
             warnings.append(
                 f"The echo at {later.echo_time_ms:g} ms has more signal than the one at "
@@ -100,7 +100,7 @@ def _read_echo(
 
 def _summed_averages(stated: int | None, stored: int) -> int | None:
     """Share the averages of the protocol among those that the file keeps apart."""
-    return max(round(stated / stored), 1) if stated else None
+    return stated and (1 if stated % stored else stated // stored)
 
 
 def _fill(
