@@ -68,10 +68,12 @@ class Encoding:
     def _groups(self) -> Iterator[tuple[int, _Group]]:
         return ((len(maps), group) for maps, groups in self._channels for group in groups)
 
-    @property
-    def aligned(self) -> bool:
-        """Whether vectors have the shape (coils, echoes, samples), the echoes at the same k."""
-        return len(list(self._groups())) == 1
+    def side_by_side(self) -> Any:
+        """Return the index that orders a vector of like echoes as (coils, echoes, samples)."""
+        if len(list(self._groups())) == 1:
+            return slice(None)
+        xp = self.backend.xp
+        return xp.asarray(np.stack(self.separate(xp.arange(self.size)), axis=1).ravel())
 
     def arrange(self, arrays: Sequence[np.ndarray]) -> Any:
         """Return as one vector an array for each echo, each broadcast to the shape of its data."""

@@ -5,6 +5,7 @@ curvature at each sample, which makes all of k-space converge alike. The ratio's
 voxel with the signal and with the slope of the decay in r.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from na_pipeline.recon.operators.decay import MIN_RATIO
 from na_pipeline.recon.operators.density import inverse_curvature, largest_eigenvalue
 from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.operators.priors import ImageSteps, RatioSteps, steepness
+from na_pipeline.recon.problem import Samples
 
 # tau * beta, in units of the image's typical value: how far one step may smooth.
 REACH = 0.6
@@ -27,6 +29,7 @@ RATIO_CONDITION = 200.0
 STABLE_NORM = 1.25
 # How much shorter the dual step may become for the sake of its boost, as off-resonance asks.
 BOOST_PRICE = 2.0
+NEAR_K = 0.5  # cycles/FOV; samples that motion has moved further apart see different images
 
 
 def image_steps(beta: float, typical: float, joint_matrix: int | None = None) -> ImageSteps:
@@ -50,7 +53,7 @@ def ratio_steps(tau: float, typical: float, longest: float) -> RatioSteps:
 class DualStep:
     """The prox of the data term's conjugate, ``y -> f + (1 + S)^-1 (y - f)``.
 
-    Where echoes sample the same k, their sum sees the image and their differences see the far
+    Where echoes sample nearly the same k, their sum sees the image and their differences see the far
     weaker effect of r. S then gives the differences a larger step, without which regional means
     ring for a hundred iterations.
     """
@@ -64,18 +67,22 @@ class DualStep:
             root = mean + np.sqrt(boost) * (np.eye(n_echoes) - mean)
             return float(np.linalg.norm(root @ jacobians, 2, axis=(1, 2)).max() ** 2)
 
-        choices = (5, 3, 2, 1) if encoding.aligned and n_echoes > 1 else (1,)
+        apart = _distances(encoding.echoes)
+        choices = (1,) if apart is None else (5, 3, 2, 1)
         self._boost = next(boost for boost in choices if gain(boost) <= BOOST_PRICE * gain(1))
         norm = gain(self._boost) * max(echo.band_norm for echo in encoding.echoes)
         length = float(STABLE_NORM / (tau * norm))
-        steps = encoding.arrange([inverse_curvature(echo) * length for echo in encoding.echoes])
-        if self._boost == 1:
-            self._keep = 1 / (1 + steps)
+        by_echo = [inverse_curvature(echo) * length for echo in encoding.echoes]
+        if apart is None or self._boost == 1:
+            self._keep = 1 / (1 + encoding.arrange(by_echo))
             return
         # S = boost diag(s) - (boost - 1) / echoes sqrt(s) sqrt(s)^T, inverted by Sherman-Morrison.
-        xp = encoding.backend.xp
-        steps = steps.reshape(len(encoding.echoes[0].maps), n_echoes, -1)[0]
-        boost = xp.where(steps.min(axis=0) > 0, self._boost, 1).astype(np.float32)
+        xp, self._places = encoding.backend.xp, encoding.side_by_side()
+        steps, nearness = (
+            encoding.arrange(arrays)[self._places].reshape(-1, n_echoes, apart.size)[0]
+            for arrays in (by_echo, [np.exp(-((apart / NEAR_K) ** 2))] * n_echoes)
+        )
+        boost = 1 + (self._boost - 1) * nearness[0] * (steps.min(axis=0) > 0)
         coupling = (boost - 1) / n_echoes
         self._keep = 1 / (1 + boost * steps)
         spare = 1 - coupling * (steps * self._keep).sum(axis=0)
@@ -84,9 +91,23 @@ class DualStep:
     def __call__(self, dual: Any, residual: Any) -> Any:
         if self._boost == 1:
             return residual + self._keep * (dual - residual)
-        gap = (dual - residual).reshape(-1, *self._keep.shape)
+        change = dual - residual
+        gap = change[self._places].reshape(-1, *self._keep.shape)
         shared = (self._link * gap).sum(axis=1, keepdims=True)
-        return residual + (self._keep * gap + self._link * shared).reshape(-1)
+        change[self._places] = (self._keep * gap + self._link * shared).reshape(-1)
+        return residual + change
+
+
+def _distances(echoes: Sequence[Samples]) -> np.ndarray | None:
+    """Return how far from the first echo's each later sample lies, if the echoes pair up at all."""
+    first, *later = echoes
+    if not later or any(
+        e.maps is not first.maps or e.weights.shape != first.weights.shape for e in later
+    ):
+        return None
+    apart = np.max([np.linalg.norm(e.trajectory - first.trajectory, axis=-1) for e in later], 0)
+    timed_alike = all(np.ptp(e.times_ms - first.times_ms) < 1e-3 for e in later)
+    return apart if timed_alike else None
 
 
 def measure_band_norm(encoding: Encoding) -> float:
