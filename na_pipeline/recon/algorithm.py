@@ -49,7 +49,7 @@ def conventional(
     with use_threads(threads):
         costs = (Cost("CR", settings.beta_cr, echo=n) for n in range(len(problem.echoes)))
         images = (Solve(problem, cost, settings, progress).image(zeros) for cost in costs)
-        return summarise("CR", images, settings, BetaCr=settings.beta_cr)
+        return summarise("CR", problem, images, settings, BetaCr=settings.beta_cr)
 
 
 def guided(
@@ -77,7 +77,9 @@ def guided(
             Solve(problem, Cost("AGR", beta, xi, echo), settings, progress).image(start, prior)
             for echo, start in enumerate(cr.images)
         )
-        return summarise("AGR", images, settings, BetaU=beta, Eta=settings.eta, BetaUSource=source)
+        return summarise(
+            "AGR", problem, images, settings, BetaU=beta, Eta=settings.eta, BetaUSource=source
+        )
 
 
 def initial_decay_ratio(agr: Reconstruction) -> np.ndarray:
@@ -134,7 +136,7 @@ def joint(
 
         details = {"BetaU": beta, "BetaR": settings.beta_r, "Eta": settings.eta}
         details |= {"Anchor": settings.anchor, "Debias": settings.debias}
-        result = summarise("AGRdm", [solution], settings, **details)
+        result = summarise("AGRdm", problem, [solution], settings, **details)
         if settings.debias:
             result.images[0] = debias(problem, solution, prior, settings.debias)
     assert solution.ratio is not None
@@ -165,7 +167,9 @@ def known_decay(
     cost = Cost("AGRdm", beta_after(agr, settings), xi, decay=decay)
     with use_threads(threads):
         solution = Solve(problem, cost, settings, progress).image(agr.images[0], prior)
-        return summarise("AGRdm", [solution], settings, BetaU=cost.beta_u, Eta=settings.eta)
+        return summarise(
+            "AGRdm", problem, [solution], settings, BetaU=cost.beta_u, Eta=settings.eta
+        )
 
 
 def _require_two_echoes(count: int) -> None:

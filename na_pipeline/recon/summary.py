@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from na_pipeline.findings import Finding
-from na_pipeline.recon.operators.density import inverse_curvature
+from na_pipeline.recon.operators.density import inner, inverse_curvature
+from na_pipeline.recon.problem import Problem
 from na_pipeline.recon.results import Reconstruction
+from na_pipeline.recon.solvers.misfit import noise_misfit, worst_misfit
 from na_pipeline.recon.solvers.solve import Solution
 from na_pipeline.settings import ReconSettings
 
@@ -18,38 +20,62 @@ RESIDUAL_K = 14.0  # cycles/FOV; the penalties act from about here on, and beyon
 
 
 def summarise(
-    method: str, solutions: Iterable[Solution], settings: ReconSettings, **details: Any
+    method: str,
+    problem: Problem,
+    solutions: Iterable[Solution],
+    settings: ReconSettings,
+    **details: Any,
 ) -> Reconstruction:
     """Gather a method's solutions, one at a time, as each holds a large operator."""
     images: list[np.ndarray] = []
     costs, converged, fast = [], True, settings.solver == "fast"
+    misfits, fits = [], True
     for solution in solutions:
+        left, echoes = _unexplained(solution), solution.encoding.echoes
+        # CR's penalty leaves much of the fine detail unexplained, however sound the data.
+        if method != "CR" and (of_noise := noise_misfit(problem, echoes)):
+            misfit = inner(left, left, solution.encoding.backend.xp) / 2
+            misfits.append(misfit / of_noise)
+            fits &= misfit <= worst_misfit(problem, echoes)
         if not images:
-            residual = _residual(solution)
+            residual = _residual(solution, left)
         images.append(solution.image)
         costs.append(tuple(solution.costs))
         converged &= solution.converged
     details["Iterations"] = counts = [len(each) for each in costs]
     details |= {"BasisImages": solution.encoding.basis.rank} if fast else {}
     details["Device"] = solution.encoding.backend.name
-    unsettled = Finding(
-        "not-settled", method=method, iterations=max(counts), solver=settings.solver
-    )
+    details |= {"MisfitOverNoise": round(max(misfits), 2)} if misfits else {}
+    warnings: tuple[Finding, ...] = ()
+    # A solve that was cut short may not fit yet.
+    if not fits and (converged or max(counts) < settings.max_iterations):
+        warnings = (Finding("data-misfit", method=method, misfit=max(misfits)),)
+    elif not converged:
+        facts = {"method": method, "iterations": max(counts), "solver": settings.solver}
+        warnings = (Finding("not-settled", **facts),)
     found = np.stack(images), tuple(costs), converged, residual, solution.ratio
-    warnings = () if converged else (unsettled,)
     return Reconstruction(method, *found, details=details, warnings=warnings)
 
 
 def held_against(agr: Reconstruction, joint: Reconstruction) -> Reconstruction:
     """Warn if one decaying image explains the echoes far worse than an image for each."""
     excess = float(joint.costs[0][-1] / sum(costs[-1] for costs in agr.costs))
-    disagree = bool(joint.converged and excess > MAX_COST_OVER_AGR)
+    ended = all(finding.code != "not-settled" for finding in joint.warnings)
+    disagree = bool(ended and excess > MAX_COST_OVER_AGR)
     details = {"CostOverAgr": round(excess, 2), "EchoesDisagree": disagree}
-    warnings = (Finding("echoes-disagree", excess=excess),) if disagree else ()
-    return replace(joint, details=joint.details | details, warnings=joint.warnings + warnings)
+    warnings = (Finding("echoes-disagree", excess=excess),) if disagree else joint.warnings
+    return replace(joint, details=joint.details | details, warnings=warnings)
 
 
-def _residual(solution: Solution) -> np.ndarray:
+def _unexplained(solution: Solution) -> Any:
+    """Return the data less the model's samples."""
+    encoding, xp = solution.encoding, solution.encoding.backend.xp
+    ratio = None if solution.ratio is None else xp.asarray(solution.ratio)
+    data = encoding.arrange([echo.data for echo in encoding.echoes])
+    return data - encoding.forward(xp.asarray(solution.image), ratio)
+
+
+def _residual(solution: Solution, left: Any) -> np.ndarray:
     """Return the change of the image, blurred, that would explain what the model leaves."""
     encoding = solution.encoding
     backend, xp = encoding.backend, encoding.backend.xp
@@ -60,8 +86,6 @@ def _residual(solution: Solution) -> np.ndarray:
         window = np.exp(-((radius / RESIDUAL_K) ** 2))
         windows.append(window * inverse_curvature(echo))
     weights = encoding.arrange(windows)
-    left = encoding.arrange([echo.data for echo in encoding.echoes])
-    left -= encoding.forward(xp.asarray(solution.image), ratio)
     change = np.array(backend.to_host(encoding.adjoint(left * weights, ratio)).real)
     if solution.ratio is None:
         return change / np.float32(len(windows))

@@ -15,6 +15,7 @@ from na_pipeline.recon.preprocess.screening import Screened, screen
 
 # Relative to the k-space centre. Less than this is what compression leaves of noise-free data.
 SMALLEST_NOISE = 2e-4
+SAME_NOISE = 0.05  # relative, in power
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,9 @@ class Readouts:
         From excitation to each node, and to the centre of k-space. Inward readouts run backward.
     precision
         One over the noise of one average, relative to that of the first echo's mean.
+    noise_power
+        That of one average over the bandwidth, relative to the first echo's. It is 1 unless the
+        two clearly differ and the numbers of averages, which would explain it, are unknown.
     """
 
     data: np.ndarray
@@ -40,6 +44,7 @@ class Readouts:
     gains: np.ndarray
     echo_time_ms: float
     precision: float
+    noise_power: float
 
     def mean(self, averages: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the data and the weights of some averages together, with the noise of one."""
@@ -65,7 +70,7 @@ def clean(echoes: Sequence[Echo], compress: bool, spoiled: int = 0) -> Cleaned:
 
     The first ``spoiled`` samples in time are left out, and all readouts are listed centre first.
     """
-    echo_times_ms = [echo.centre_time_ms for echo in echoes]
+    echo_times_ms = [float(echo.centre_time_ms) for echo in echoes]
     echoes = [
         replace(e, data=np.asarray(e.data, "c8"), trajectory=np.asarray(e.trajectory, "f4"))
         for e in (without_first(echo, spoiled) for echo in echoes)
@@ -106,6 +111,8 @@ def clean(echoes: Sequence[Echo], compress: bool, spoiled: int = 0) -> Cleaned:
     ]
     # Without a measurement, noise is taken to follow the bandwidth.
     relative = noises or [abs(echo.dwell_time_ms) ** -0.5 for echo in echoes]
+    # What compression leaves of the signal would pass for a difference in very faint noise.
+    audible = bool(noises) and min(noises) > 10 * SMALLEST_NOISE * centre
     # The first echo's mean over its averages gets weight 1, as the paper's data have.
     root = np.sqrt(max(np.median(first.valid.sum(axis=0)), 1))
     cleaned = tuple(
@@ -117,6 +124,7 @@ def clean(echoes: Sequence[Echo], compress: bool, spoiled: int = 0) -> Cleaned:
             plan.gains,
             echo_time_ms,
             float(relative[0] / noise / root),
+            _noise_power(echo, echoes[0], noise / relative[0], result) if audible else 1.0,
         )
         for echo, echo_time_ms, plan, result, noise in zip(
             echoes, echo_times_ms, plans, screened, relative, strict=True
@@ -134,6 +142,14 @@ def clean(echoes: Sequence[Echo], compress: bool, spoiled: int = 0) -> Cleaned:
     return Cleaned(
         cleaned, gain, float(noises[0] / root) if noises else None, details, tuple(warnings)
     )
+
+
+def _noise_power(echo: Echo, first: Echo, ratio: float, result: Screened) -> float:
+    """Return ``Readouts.noise_power`` for a ratio of the noise of single samples."""
+    power = float(ratio**2 * abs(echo.dwell_time_ms / first.dwell_time_ms))
+    differs = abs(np.log(power)) > SAME_NOISE + 5 / np.sqrt(result.noise_samples)
+    stated = echo.summed_averages and first.summed_averages
+    return power if differs and not stated else 1.0
 
 
 def _same_path(echo: Echo, other: Echo) -> bool:

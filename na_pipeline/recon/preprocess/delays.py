@@ -34,7 +34,7 @@ RATE_PER_MS = 0.3
 USUAL_DELAY_MS = 0.05
 SIGNIFICANCE = 3.5
 # The rest are shifts along the readout, in cycles/FOV.
-MODEL_ERROR = 0.003  # what estimates are off by, however low the noise
+MODEL_ERROR = 0.0045  # what estimates are off by, however low the noise
 LINEAR_SHIFT = 0.06  # beyond this, one pass falls short
 WIDEST_GAP = 0.6
 ONSET_MS = 0.025  # how the gradients start is least certain, so these samples are not used
@@ -77,6 +77,8 @@ def estimate_delays(echoes: Sequence[Echo], spoiled: int, backend: Backend) -> D
         total_ms += fit[0]
         covariance = fit[1] + (MODEL_ERROR / speed) ** 2 * np.eye(3)
         found = total_ms @ np.linalg.solve(covariance, total_ms) > SIGNIFICANCE**2
+        # Where the readouts do not show one object, a correction could be as wrong as none.
+        found &= np.diag(covariance).max() < (LINEAR_SHIFT / speed) ** 2
         if not found or np.abs(fit[0]).max() * speed < LINEAR_SHIFT:
             break
     return Delays(1e3 * total_ms * found, 1e3 * np.sqrt(np.diag(covariance)))

@@ -17,6 +17,7 @@ from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.preprocess.assembly import Stay, assemble, find_stays, fit_to_grid
 from na_pipeline.recon.preprocess.combining import Cleaned, Readouts, clean
 from na_pipeline.recon.preprocess.consistency import reconcile
+from na_pipeline.recon.preprocess.echo_scale import in_one_scale
 from na_pipeline.recon.preprocess.image_samples import prepare_images
 from na_pipeline.recon.preprocess.motion import LARGEST_MM
 from na_pipeline.recon.preprocess.outside import without_outside
@@ -74,9 +75,9 @@ def prepare(
         echoes = _unmoved(cleaned, norm, shape, fov_mm, settings, backend, details, warnings)
         echoes, outside = without_outside(echoes, backend)
         details["OutsideSignalPercent"] = round(100 * outside, 1)
-        if outside:
-            warnings.append(Finding("signal-outside", share=outside))
         images = [quick_images(echo, backend) for echo in echoes]
+        echoes, rescaled = in_one_scale(echoes, images, [e.noise_power for e in cleaned.echoes])
+        warnings += rescaled
         mode = settings.b0_correction
         choice = choose_field(mode, field_map_hz, acquisition, echoes, images, backend)
         field = choice.hz

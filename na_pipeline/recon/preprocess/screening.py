@@ -34,11 +34,14 @@ class Screened:
         (averages, readouts): present, and neither dropped out nor spiked.
     noise_covariance
         (coils, coils), of one complex sample; None if the data hold no pure noise.
+    noise_samples
+        How many samples it was measured on.
     """
 
     data: np.ndarray
     valid: np.ndarray
     noise_covariance: np.ndarray | None
+    noise_samples: int
     dropouts: int
     spikes: int
     warnings: tuple[Finding, ...]
@@ -70,13 +73,14 @@ def screen(echo: Echo, compression: Compression, gain: float = 1.0) -> Screened:
         warnings.append(Finding("readouts-rejected", **facts))
 
     # An echo's own noise is preferred to a noise scan, which may have been averaged differently.
-    covariance = None
-    if compression.discarded * valid.sum() >= 100 * MIN_NOISE_SAMPLES:
+    covariance, count = None, compression.discarded * int(valid.sum())
+    if count >= 100 * MIN_NOISE_SAMPLES:
         covariance = covariances[valid].mean(axis=0, dtype=complex) / compression.discarded
     elif echo.noise is not None and echo.noise.shape[1] >= MIN_NOISE_SAMPLES and echo.noise.any():
         scans = echo.noise.astype(complex) * gain
-        covariance = scans @ scans.conj().T / scans.shape[1]
-    return Screened(data, valid, covariance, dropouts, spikes, tuple(warnings))
+        count = scans.shape[1]
+        covariance = scans @ scans.conj().T / count
+    return Screened(data, valid, covariance, count, dropouts, spikes, tuple(warnings))
 
 
 def _compress(data: np.ndarray, compression: Compression, gain: float) -> tuple[np.ndarray, ...]:

@@ -49,6 +49,7 @@ class PrimalDual:
             self._earlier_image = self.image.copy()
         self.sweeps = self._u.steps.sweeps
         self.cost: float | None = None
+        self.misfit = 0.0
         self._residual = self._previous = self.encoding.forward(self.image, self.ratio) - self._data
         self._dual = self.encoding.backend.xp.zeros_like(self._data)
 
@@ -73,5 +74,5 @@ class PrimalDual:
     def _evaluate(self, roughness: float = 0.0) -> None:
         residual = self.encoding.forward(self.image, self.ratio) - self._data
         self._previous, self._residual = self._residual, residual
-        misfit = inner(residual, residual, self.encoding.backend.xp) / 2
-        self.cost = roughness + self._penalty + misfit
+        self.misfit = inner(residual, residual, self.encoding.backend.xp) / 2
+        self.cost = roughness + self._penalty + self.misfit

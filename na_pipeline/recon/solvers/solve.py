@@ -12,6 +12,7 @@ from na_pipeline.recon.operators.decay import KnownDecay, known_basis
 from na_pipeline.recon.operators.encoding import Encoding, problem_encoding
 from na_pipeline.recon.operators.priors import ProjectedGradient
 from na_pipeline.recon.problem import Problem
+from na_pipeline.recon.solvers.misfit import worst_misfit
 from na_pipeline.recon.solvers.primal_dual import PrimalDual, Unknown
 from na_pipeline.recon.solvers.quadratic import MAX_STEPS, solve_quadratic
 from na_pipeline.recon.solvers.steps import DualStep, image_steps, ratio_steps, voxel_jacobians
@@ -114,7 +115,10 @@ class Solve:
         report = partial(self._report, self._settings.max_iterations)
         # Only without the anchor does a sinking cost mean that u and r still trade contrast.
         may_sink = r is None or cost.pull > 0
-        return solver, Settled(solver, u, prior, self._settings, report, may_sink=may_sink)
+        worst = worst_misfit(self._problem, encoding.echoes)
+        return solver, Settled(
+            solver, u, prior, self._settings, report, may_sink=may_sink, worst_misfit=worst
+        )
 
     def _literal(self, u: np.ndarray, r: np.ndarray | None) -> tuple[Any, FixedCount]:
         # SigPy takes seconds to import.

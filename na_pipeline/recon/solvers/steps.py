@@ -53,9 +53,9 @@ def ratio_steps(tau: float, typical: float, longest: float) -> RatioSteps:
 class DualStep:
     """The prox of the data term's conjugate, ``y -> f + (1 + S)^-1 (y - f)``.
 
-    Where echoes sample nearly the same k, their sum sees the image and their differences see the far
-    weaker effect of r. S then gives the differences a larger step, without which regional means
-    ring for a hundred iterations.
+    Where echoes sample nearly the same k, their sum sees the image and their differences see the
+    far weaker effect of r. S then gives the differences a larger step, without which regional
+    means ring for a hundred iterations.
     """
 
     def __init__(self, encoding: Encoding, tau: float, jacobians: np.ndarray) -> None:

@@ -14,6 +14,7 @@ WINDOW = 10
 CLASSES = 6
 BLOW_UP = 3.0  # times the first costs
 MAX_RESTARTS = 4
+PATIENCE = 10  # windows
 # A rough dTV prox is enough until the means are within this many tolerances of settling.
 POLISH_DRIFT = 5
 POLISH_SWEEPS = 20
@@ -29,12 +30,13 @@ class Settled:
 
     Voxels of the object are sorted into classes twice, by the prior and by the starting image.
     No class's mean may have left a narrow range over the last iterations. A rising cost shortens
-    the solver's steps, and one that blows up restarts it.
+    the solver's steps, and one that blows up restarts it. A solve whose data term stays above
+    ``worst_misfit`` is given up, as its means would wander for hundreds of iterations.
     """
 
     def __init__(
         self, solver: PrimalDual, start: np.ndarray, prior: np.ndarray, settings: ReconSettings,
-        report: Report, *, may_sink: bool,
+        report: Report, *, may_sink: bool, worst_misfit: float = np.inf,
     ) -> None:  # fmt: skip
         self._solver, self._settings, self._report = solver, settings, report
         inside = object_voxels(start)
@@ -43,11 +45,12 @@ class Settled:
         guides = np.abs(start).ravel()[voxels], prior.ravel()[voxels]
         self._classes = [np.searchsorted(np.quantile(guide, shares), guide) for guide in guides]
         self._voxels, self._may_sink = solver.encoding.backend.xp.asarray(voxels), may_sink
-        self._attempts, self.converged = 0, False
+        self._attempts, self.converged, self._worst_misfit = 0, False, worst_misfit
         self._begin()
 
     def _begin(self) -> None:
         self.costs: list[float] = []
+        self._misfits: list[float] = []
         self._sums: list[np.ndarray] = []
         self._calm_since = self._polishing_since = 0
         self._attempts += 1
@@ -77,9 +80,17 @@ class Settled:
             self._polishing_since, solver.sweeps = len(costs), POLISH_SWEEPS
         polished = self._polishing_since and len(costs) >= self._polishing_since + WINDOW
         self.converged = bool(polished and self._level() and drift < tolerance)
-        done = self.converged or len(costs) == self._settings.max_iterations
+        done = self.converged or self._hopeless() or len(costs) == self._settings.max_iterations
         self._report(len(costs), costs[-1], done)
         return done
+
+    def _hopeless(self) -> bool:
+        """Whether the data term, at its present pace, will stay too high."""
+        self._misfits.append(self._solver.misfit)
+        if len(self._misfits) < 2 * WINDOW or not self._settings.tolerance:
+            return False
+        earlier, best = min(self._misfits[:-WINDOW]), min(self._misfits)
+        return best - PATIENCE * (earlier - best) > self._worst_misfit
 
     def _drift(self) -> float:
         """Return the largest relative range of a class's mean over the window."""
