@@ -172,7 +172,7 @@ def test_an_array_gives_the_image_of_one_coil(solved):
         )
     problem, *_, joint = solve(Acquisition(tuple(echoes), (220.0,) * 3))
     np.testing.assert_allclose(means(joint.magnitude), means(solved[3].magnitude), rtol=0.04)
-    assert codes(problem) == ["coils-not-whitened"]
+    assert problem.details["VirtualCoils"] == 3 and not problem.warnings
 
 
 def test_three_echoes_on_their_own_trajectories():

@@ -216,6 +216,9 @@ def methods_text(**sections):
 @pytest.mark.parametrize(
     ("section", "details", "phrase"),
     [
+        ("RawData", {"SpoiledSamples": 3}, "first 3 sample(s)"),
+        ("RawData", {"GradientDelaysUs": [0, 5, -7.5]}, "0.0, 5.0, -7.5 µs along"),
+        ("RawData", {"OutsideSignalPercent": 2.5}, "(2.5% of the total)"),
         ("RawData", {"MotionCorrected": True, "MotionMm": 2.04}, "up to 2.0 mm between"),
         (
             "RawData",
