@@ -121,7 +121,7 @@ def echo_spectra(problem: Problem, *, threads: int | None = None) -> Spectra:
     reach = np.min([np.abs(echo.trajectory).max(axis=(0, 1)) for echo in problem.echoes], axis=0)
     limit = min(*(np.minimum(reach, np.array(problem.shape) / 2) / fov_mm), 0.5 / FINEST_MM)
     lattice = Lattice(problem.fov_mm, float(limit))
-    rows, rng = [], np.random.default_rng(0)
+    rows, rng, weights = [], np.random.default_rng(0), None
     with use_threads(threads):
         for whole in problem.echoes:
             radius = np.linalg.norm(whole.trajectory / fov_mm, axis=-1)
@@ -129,8 +129,10 @@ def echo_spectra(problem: Problem, *, threads: int | None = None) -> Spectra:
             (echo,) = encoding.echoes
             image, misfit = _least_squares(encoding, echo.data)
             # Filling the gaps between readouts amplifies noise in a way that only a trial shows.
-            draw = rng.standard_normal((*echo.data.shape, 2), np.float32).view(np.complex64)
-            power = lattice.power(lattice.spectrum(_least_squares(encoding, draw[..., 0])[0]))
+            if weights is None or not np.array_equal(weights, echo.weights):
+                draw = rng.standard_normal((*echo.data.shape, 2), np.float32).view(np.complex64)
+                power = lattice.power(lattice.spectrum(_least_squares(encoding, draw[..., 0])[0]))
+                weights = echo.weights
             noise = np.sqrt(power) * np.float32(problem.noise or misfit)
             rows.append((lattice.spectrum(image), _times_ms(echo, lattice), noise))
     values, times_ms, noise = map(np.stack, zip(*rows, strict=True))
