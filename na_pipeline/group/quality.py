@@ -16,7 +16,8 @@ MAX_Z = 3.5
 # Floors under the spread, or a tight little cohort would flag differences that mean nothing.
 MIN_RELATIVE_SPREAD = 0.03
 MIN_COUNT_SPREAD = 2.0
-MIN_SPREAD_BY_UNIT = {"mm": 0.3, "hz": 1.0}  # motion and off-resonance, which are mostly zero
+# Motion, off-resonance, gradient delays and signal from the neck, which are mostly zero.
+MIN_SPREAD_BY_UNIT = {"mm": 0.3, "hz": 1.0, "us": 2.0, "percent": 2.0}
 _MAX_LIST = 8
 _SHOWN_ONLY = ("Acquisition", "Registration")  # a head's pose, for one, is no fault
 
@@ -70,7 +71,8 @@ def _assess_analysis(analysis: Analysis) -> list[Quality]:
     for name in dict.fromkeys(name for figures in judged for name in figures):
         values = [figures.get(name, math.nan) for figures in judged]
         counts = all(isinstance(figures.get(name, 0), int) for figures in judged)
-        floor = MIN_SPREAD_BY_UNIT.get(name.rpartition("_")[2], MIN_COUNT_SPREAD if counts else 0.0)
+        unit = name.rstrip("_0123456789").rpartition("_")[2]
+        floor = MIN_SPREAD_BY_UNIT.get(unit, MIN_COUNT_SPREAD if counts else 0.0)
         scores = robust_z(np.array(values, float), floor)
         for index in np.flatnonzero(np.abs(scores) > MAX_Z):
             qualities[index].outliers[name] = float(scores[index])

@@ -14,7 +14,7 @@ def noise_misfit(problem: Problem, echoes: Sequence[Samples]) -> float | None:
     """Return ``|A u - d|^2 / 2`` of noise alone, where raw data let it be measured."""
     if problem.noise is None or problem.scanner_images is not None:
         return None
-    return problem.noise**2 * sum(len(e.data) * np.count_nonzero(e.weights) for e in echoes)
+    return problem.noise**2 * int(sum(len(e.data) * np.count_nonzero(e.weights) for e in echoes))
 
 
 def worst_misfit(problem: Problem, echoes: Sequence[Samples]) -> float:
