@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,8 @@ from na_pipeline.findings import Finding
 from na_pipeline.io.images import load_volume
 from na_pipeline.io.textfiles import require_content
 from na_pipeline.volume import Volume
+
+_TO, _ENDING = "_from-T1w_to-", "_mode-image_xfm.h5"
 
 
 @dataclass(frozen=True)
@@ -49,12 +52,11 @@ def find_transform(
 ) -> tuple[TransformFiles | None, tuple[Finding, ...]]:
     """Return the transform into a space that suits a T1w best, or else say why none does."""
     subject, own = subject_and_session(t1w)[0], set(t1w.name.split("_")[:-1])
-    found = [
-        (path, *path.name.removesuffix("_mode-image_xfm.h5").split("_from-T1w_to-"))
-        for root in derivatives
-        for folder in ("anat", "ses-*/anat")
-        for path in (root / subject).glob(f"{folder}/{subject}*_from-T1w_to-*_mode-image_xfm.h5")
-    ]
+    found = []
+    for root, folder in product(derivatives, ("anat", "ses-*/anat")):
+        for path in (root / subject).glob(f"{folder}/{subject}*{_TO}*{_ENDING}"):
+            stem, _, space = path.name.removesuffix(_ENDING).partition(_TO)
+            found.append((path, stem, space))
     found.sort(key=lambda entry: (len(own ^ set(entry[1].split("_"))), entry))
     for path, stem, space in found:
         images = (path.with_name(f"{stem}_desc-preproc_T1w{x}") for x in (".nii.gz", ".nii"))
