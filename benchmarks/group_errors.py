@@ -20,7 +20,7 @@ from tests.group.null_studies import DESIGNS, null_design, null_values
 SPREADS = {"ICC 0.64": (3, 2, 1), "ICC 0.17": (1, 2, 1)}
 MAP_DESIGNS = ("one scan each", "two sessions", "one to three sessions")
 MASK = np.pad(np.ones((10, 10, 10), bool), 1)
-PERMUTATIONS = 60
+PERMUTATIONS = 20  # the smallest p is then 1/21
 N_REGIONS = 120
 
 
@@ -39,7 +39,7 @@ def maps(rng: np.random.Generator):
         noise = null_values(design, rng, shape=MASK.shape)
         data = ndimage.gaussian_filter(noise, (0, 1, 1, 1))[:, MASK]
         for contrast in (c for c in design.contrasts if "group" in c.columns):
-            result = permute(design, contrast, data, MASK, PERMUTATIONS)
+            result = permute(design, contrast, data, MASK, PERMUTATIONS, int(rng.integers(2**31)))
             for kind, logp in (("voxel", result.voxel_logp), ("cluster", result.cluster_logp)):
                 yield (name, kind, contrast.name), 10 ** -logp.max() < ALPHA
 

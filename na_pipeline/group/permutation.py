@@ -5,13 +5,17 @@ from dataclasses import dataclass
 
 import nibabel as nib
 import numpy as np
+from scipy.linalg import orth
 
-from na_pipeline.group.design import Contrast, Design, means_by
+from na_pipeline.findings import Unusable
+from na_pipeline.group.design import Contrast, Design
 from na_pipeline.group.mixed import fit_mixed, whiten
 
 #: The two-sided p-value that forms clusters. Sodium's effects are weak and wide, hence not 0.001.
 CLUSTER_P = 0.01
 _MAX_CORRELATION = 0.999
+_NEGLIGIBLE = 1e-8
+_FEWEST_MAPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +36,19 @@ class Permuted:
 
 
 def permute(
-    design: Design, contrast: Contrast, data: np.ndarray, mask: np.ndarray, permutations: int
+    design: Design,
+    contrast: Contrast,
+    data: np.ndarray,
+    mask: np.ndarray,
+    permutations: int,
+    seed: int = 0,
 ) -> Permuted:
-    """Test a contrast. What is exchanged is always a participant, never a single scan.
+    """Test a contrast. A participant counts once, however many scans they have.
 
-    Where no term changes within a participant, their mean maps are permuted. Otherwise the sign
-    of each participant's contribution to the contrast's score is flipped (Hemerik, Goeman and
-    Finos, J R Stat Soc B 82:841, 2020), which for two visits is the paired test.
+    Where no term changes within a participant, their mean maps are permuted. Otherwise each
+    participant's scans are reduced to one map, the other terms are rotated out (Huh and Jhun,
+    Commun Stat Theory Methods 30:2023, 2001), and signs are flipped. For two visits and no other
+    term, that is the paired test.
 
     Parameters
     ----------
@@ -55,7 +65,7 @@ def permute(
         effect = np.linalg.pinv(design.matrix)[column] @ data
         tested, others = design.matrix[:, [column]], np.delete(design.matrix, [0, column], axis=1)
     else:
-        effect, data = _scores(design, column, data)
+        effect, data = _one_sample(design, column, data)
         tested, others = np.ones((len(data), 1)), np.empty(0)
     masker = NiftiMasker(nib.Nifti1Image(mask.astype(np.uint8), np.eye(4)), reports=False).fit()
     with warnings.catch_warnings():
@@ -65,7 +75,7 @@ def permute(
             data,
             others if others.size else None,
             n_perm=permutations,
-            random_state=0,
+            random_state=seed,
             masker=masker,
             threshold=CLUSTER_P,
         )
@@ -76,18 +86,30 @@ def permute(
     return Permuted(effect, result["t"][0], result["logp_max_t"][0], cluster_logp)
 
 
-def _scores(design: Design, column: int, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the effect, and the score of each participant who tells something of it."""
+def _one_sample(design: Design, column: int, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the effect, and independent maps whose mean is zero if the effect is."""
     person = np.unique(design.people, return_inverse=True)[1]
-    # Any correlation gives a valid test, and that of the whole brain gives a powerful one.
+    # The whole brain's correlation weights the visits. For two visits each it drops out.
     correlation = fit_mixed(data.mean(axis=1), design.matrix, person).correlation
     correlation = float(np.clip(correlation, 0, _MAX_CORRELATION))
     matrix, data = (whiten(array, person, correlation) for array in (design.matrix, data))
-    basis = np.linalg.qr(np.delete(matrix, column, axis=1))[0]
-    tested, data = (a - basis @ (basis.T @ a) for a in (matrix[:, column], data))
-    counts = np.bincount(person)[:, None]
-    scores, weights = (
-        counts * means_by(person, tested[:, None] * data),
-        np.bincount(person, tested**2),
-    )
-    return scores.sum(axis=0) / weights.sum(), scores[weights > 1e-9 * weights.max()]
+    others = orth(np.delete(matrix / np.linalg.norm(matrix, axis=0), column, axis=1))
+    tested = matrix[:, column] - others @ (others.T @ matrix[:, column])
+
+    # One map for each participant: the combination of their scans that tells of the contrast.
+    mixing = (person == np.arange(person.max() + 1)[:, None]) * tested
+    weights = np.linalg.norm(mixing, axis=1)
+    telling = weights > _NEGLIGIBLE * weights.max()
+    mixing, weights = mixing[telling] / weights[telling, None], weights[telling]
+
+    # Rotate the other terms out, as residuals would be correlated and the test too liberal.
+    left, sizes, _ = np.linalg.svd(mixing @ others, full_matrices=False)
+    rank = int((sizes > _NEGLIGIBLE).sum())
+    rotation = np.linalg.qr(left[:, :rank], mode="complete")[0][:, rank:].T
+    if len(rotation) < _FEWEST_MAPS:
+        raise Unusable("too-few-to-flip")
+    # A reflection then gives every map the same share of the effect.
+    normal = rotation @ weights / np.linalg.norm(weights) - len(rotation) ** -0.5
+    if (length := np.linalg.norm(normal)) > _NEGLIGIBLE:
+        rotation = rotation - 2 * np.outer(normal, normal @ rotation) / length**2
+    return tested @ data / (tested @ tested), rotation @ mixing @ data

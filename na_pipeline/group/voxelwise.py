@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from na_pipeline.anatomy.template.icbm import load_template
-from na_pipeline.findings import Finding
+from na_pipeline.findings import Finding, Unusable
 from na_pipeline.group.cells import sorted_levels
 from na_pipeline.group.design import Contrast, Design
 from na_pipeline.group.effects import ALPHA
@@ -122,7 +122,11 @@ def _test(found: Voxelwise, model: Model) -> Iterator[Finding]:
             contrast.name,
             found.settings.permutations,
         )
-        result = permute(design, contrast, data, mask, found.settings.permutations)
+        try:
+            result = permute(design, contrast, data, mask, found.settings.permutations)
+        except Unusable as error:
+            yield Finding("term-not-mapped", term=contrast.name, reason=error.reason)
+            continue
         maps = [
             volume(v) for v in (result.effect, result.t, result.voxel_logp, result.cluster_logp)
         ]

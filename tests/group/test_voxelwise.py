@@ -10,6 +10,7 @@ from scipy import ndimage, stats
 
 from na_pipeline.anatomy.template.icbm import load_template
 from na_pipeline.bids.standard_names import concentration
+from na_pipeline.findings import Unusable
 from na_pipeline.group.gathering import read_cohort
 from na_pipeline.group.map_files import write_maps
 from na_pipeline.group.permutation import permute
@@ -38,6 +39,17 @@ def test_two_groups_give_the_t_test_and_two_visits_the_paired_one():
     means, groups = (before + after) / 2, permute(design, design.contrasts[0], data, MASK, 20)
     assert groups.t == pytest.approx(stats.ttest_ind(means[1::2], means[::2]).statistic)
     assert groups.effect == pytest.approx(means[1::2].mean(axis=0) - means[::2].mean(axis=0))
+
+
+def test_a_difference_in_change_gives_the_t_test_of_the_changes():
+    rng = np.random.default_rng(0)
+    design = null_design("two sessions", rng).take(np.arange(26))  # 7 against 6
+    data = null_values(design, rng, shape=(MASK.sum(),))
+    design = replace(design, matrix=design.matrix[:, :4], contrasts=design.contrasts[:3])
+    changes, found = data[1::2] - data[::2], permute(design, design.contrasts[2], data, MASK, 20)
+    assert found.t == pytest.approx(stats.ttest_ind(changes[1::2], changes[::2]).statistic)
+    with pytest.raises(Unusable):
+        permute(design.take(np.arange(6)), design.contrasts[2], data[:6], MASK, 20)
 
 
 def test_means_count_each_participant_once_and_only_where_a_scan_reaches(cohort):
