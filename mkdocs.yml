@@ -71,6 +71,7 @@ nav:
       - explanation/registration.md
       - explanation/segmentation.md
       - explanation/partial-volume.md
+      - explanation/statistics.md
       - explanation/solvers.md
       - explanation/validation.md
       - explanation/paper-study.md

@@ -21,7 +21,7 @@ SPREADS = {"ICC 0.64": (3, 2, 1), "ICC 0.17": (1, 2, 1)}
 MAP_DESIGNS = ("one scan each", "two sessions", "one to three sessions")
 MASK = np.pad(np.ones((10, 10, 10), bool), 1)
 PERMUTATIONS = 20  # the smallest p is then 1/21
-N_REGIONS = 120
+N_REGIONS = 12
 
 
 def regions(rng: np.random.Generator):
@@ -45,11 +45,11 @@ def maps(rng: np.random.Generator):
 
 
 def power(rng: np.random.Generator):
-    """The first region is the cortex, and the next three are white matter and its two halves."""
+    """Of the main regions, the first is the cortex and the second white matter."""
     design = null_design("one scan each", rng)
     white = 40 * (1 + 0.1 * design.matrix[:, 1]) * rng.normal(1, 0.03, 16)
     truth = 60 * rng.normal(1, 0.03, (N_REGIONS, 16))
-    truth[1:4] = white
+    truth[1] = white
     for noise in (0.01, 0.02):
         found = [Region("", "mmol/L", v) for v in truth * rng.normal(1, noise, truth.shape)]
         cortex, wm, *_ = regional_effects(design, found)

@@ -27,7 +27,7 @@ class Effect:
     baseline
         The fitted value at the reference levels and the means of the numbers.
     q
-        The p-value after Benjamini and Hochberg's correction over this contrast's regions.
+        The p-value after Benjamini and Hochberg's correction over its region's family.
     n
         The number of participants.
     """
@@ -60,11 +60,13 @@ class Effect:
 def regional_effects(design: Design, regions: Sequence[Region]) -> list[Effect]:
     """Return the effects, contrast by contrast, of the regions whose values can bear the model."""
     found = [effect for region in regions for effect in _effects(design, region)]
+    families: dict[tuple[Contrast, str], list[Effect]] = {}
+    for effect in sorted(found, key=lambda effect: design.contrasts.index(effect.contrast)):
+        families.setdefault((effect.contrast, effect.region.family), []).append(effect)
     effects = []
-    for contrast in design.contrasts:
-        if family := [effect for effect in found if effect.contrast is contrast]:
-            qs = multipletests([effect.p for effect in family], method="fdr_bh")[1]
-            effects += [replace(effect, q=float(q)) for effect, q in zip(family, qs, strict=True)]
+    for family in families.values():
+        qs = multipletests([effect.p for effect in family], method="fdr_bh")[1]
+        effects += [replace(effect, q=float(q)) for effect, q in zip(family, qs, strict=True)]
     return effects
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from na_pipeline.group.gathering import Absence, Cohort, Member
+from na_pipeline.group.summary import composite_regions
 from na_pipeline.io.tables import MISSING, number
 
 
@@ -17,12 +18,16 @@ class Region:
     ----------
     other_basis
         The number of scans whose value is withheld because it was obtained in another way.
+    family
+        ``main``, or ``labels`` for a single label or parcel. Each is corrected on its own, so that
+        a finer parcellation does not hide an effect in a main region.
     """
 
     name: str
     units: str
     values: np.ndarray
     other_basis: int = 0
+    family: str = "main"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +58,7 @@ class Sample:
     def regions(self) -> list[Region]:
         """Return what can be compared: neither the reference, nor arbitrary units."""
         names = dict.fromkeys(name for member in self.members for name in member.recommended)
-        regions = []
+        main, regions = composite_regions(member.summary for member in self.members), []
         for name in names:
             rows = [member.recommended.get(name) for member in self.members]
             kinds = Counter((row["basis"], row["units"]) for row in rows if row)
@@ -63,7 +68,8 @@ class Sample:
                 continue
             alike = (row and (row["basis"], row["units"]) == (basis, units) and row for row in rows)
             values = np.array([number(row["value"]) if row else np.nan for row in alike])
-            regions.append(Region(name, units, values, kinds.total() - count))
+            family = "main" if name in main else "labels"
+            regions.append(Region(name, units, values, kinds.total() - count, family))
         return regions
 
 

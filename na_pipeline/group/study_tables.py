@@ -26,8 +26,10 @@ _MODEL = {
     "standardised": "The effect over the residual standard deviation of a visit (Cohen's d); for a "
     "column of numbers, the effect of one standard deviation of that column",
     "p": "The two-sided p-value of the t-test",
-    "q": "The p-value after Benjamini and Hochberg's correction over all regions of this term",
+    "q": "The p-value after Benjamini and Hochberg's correction over this term and family",
     **_COUNTS,
+    "family": "main for named regions, lesion classes, lobes and ratios; labels for single labels "
+    "and parcels",
     "df": "The degrees of freedom; Satterthwaite's where participants have several visits",
     "baseline": "The fitted value at the reference levels and at the means of the numbers",
 }
@@ -100,7 +102,14 @@ def _model(model: Model) -> Table:
     dictionary["term"]["Levels"] = {c.name: c.meaning for c in model.design.contrasts}
     dictionary["term"]["Formula"] = str(model.formula)
     return dictionary, (
-        _row(e, _MODEL, region=e.region.name, units=e.region.units, term=e.contrast.name)
+        _row(
+            e,
+            _MODEL,
+            region=e.region.name,
+            units=e.region.units,
+            family=e.region.family,
+            term=e.contrast.name,
+        )
         for e in model.effects
     )
 

@@ -1,9 +1,15 @@
 """A scan's recommended values, also where its derivatives have no ``summary.tsv``."""
 
+from collections.abc import Iterable
+from itertools import takewhile
+
+from na_pipeline.anatomy.labels import NAMED_REGIONS, label_name
 from na_pipeline.bids import naming
 from na_pipeline.bids.record import ScanRecord
 from na_pipeline.io.tables import MISSING, SUMMARY_COLUMNS, Row, read_rows
 from na_pipeline.quantify.statistics import RATIOS
+
+_LABEL_NAMES = frozenset(map(label_name, range(3000)))
 
 
 def summary_rows(record: ScanRecord, stats: list[Row], ratios: list[Row]) -> list[Row]:
@@ -22,6 +28,17 @@ def summary_rows(record: ScanRecord, stats: list[Row], ratios: list[Row]) -> lis
         for name in RATIOS
         if row["method"] == last
     ]
+
+
+def composite_regions(summaries: Iterable[list[Row]]) -> list[str]:
+    """Return the rows that are not single labels or parcels: ours, the user's, and the lobes."""
+    layouts = dict.fromkeys(tuple(row["region"] for row in summary) for summary in summaries)
+    found = ["whole_brain", *NAMED_REGIONS, *RATIOS]
+    for names in layouts:
+        # A summary has lesion classes and the user's regions before its first single label.
+        found += takewhile(lambda name: name not in _LABEL_NAMES, names)
+        found += (name for name in names if name.endswith("_lobe"))
+    return list(dict.fromkeys(found))
 
 
 def _best(row: Row, column: str, region: str, units: str, table: str) -> Row:

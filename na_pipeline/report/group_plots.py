@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from na_pipeline.anatomy.labels import NAMED_REGIONS, label_name
+from na_pipeline.anatomy.labels import NAMED_REGIONS
 from na_pipeline.group.cells import is_number, sorted_levels
 from na_pipeline.group.gathering import LONG_ONLY, Analysis
+from na_pipeline.group.summary import composite_regions
 from na_pipeline.io.tables import MISSING, number
 from na_pipeline.quantify.statistics import RATIOS
 from na_pipeline.report.group_svg import printable
@@ -26,7 +26,6 @@ OTHER = "(all others)"
 _PER_ROW = 5
 _MANY = 100
 _MAX_OWN_REGIONS = 12
-_LABEL_NAMES = frozenset(map(label_name, range(3000)))
 _USUAL, _FLAGGED = "#0072b2", "#e69f00"
 
 
@@ -64,16 +63,9 @@ def region_title(name: str) -> str:
 def leading_regions(analysis: Analysis) -> list[str]:
     """Return the regions that are shown whatever their result: ours, the user's, and the lobes."""
     ours = main_regions(analysis.recipe["CoarseLabels"])
-    layouts = dict.fromkeys(tuple(row["region"] for row in m.summary) for m in analysis.members)
-    # A summary has lesion classes and the user's regions before its single labels.
-    own = [name for names in layouts for name in takewhile(_is_no_label, names)]
-    lobes = [name for names in layouts for name in names if name.endswith("_lobe")]
-    further = [name for name in dict.fromkeys(own + lobes) if name not in (*ours, *RATIOS)]
+    composite = composite_regions(member.summary for member in analysis.members)
+    further = [name for name in composite if name not in (*ours, *RATIOS)]
     return [name for name in ours + further[:_MAX_OWN_REGIONS] if name != "vitreous"]
-
-
-def _is_no_label(name: str) -> bool:
-    return name not in _LABEL_NAMES
 
 
 def measures(analysis: Analysis, further: Sequence[str] = ()) -> list[Measure]:

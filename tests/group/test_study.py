@@ -62,6 +62,16 @@ def test_the_command_finds_white_matter_as_the_normal_equations_do(cohort, peopl
     assert wm.q < 0.05 < cortex.q and wm.ci_low < 4 < wm.ci_high
 
 
+def test_single_labels_are_corrected_apart_from_the_main_regions(cohort, people):
+    alone = run(cohort, "group")[0]["model"]
+    for n, row in people.iterrows():
+        others = {"Left-Putamen": n, "frontal_lobe": n, "Right_Insula": n % 3}
+        cohort.add(f"{n:02}", summary={"wm": row.wm, "oedema": row.putamen} | others)
+    table = run(cohort, "group")[0]["model"].set_index("region")
+    assert list(table.index[table.family == "labels"]) == ["Left-Putamen", "Right_Insula"]
+    assert table.q["wm"] == alone.q[1]
+
+
 def test_z_scores_are_distances_from_the_controls(cohort, people):
     scores = run(cohort, "group + age", "group=HC")[0]["zscores"].query("region == 'wm'")
     controls, patients = people[people.group == "HC"], people[people.group == "AD"]
