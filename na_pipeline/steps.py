@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from inspect import signature
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from na_pipeline.acquisition import Acquisition, ImageSeries
+    from na_pipeline.anatomy.guide import Guide
     from na_pipeline.recon import Problem, Reconstruction
 
 Products = dict[str, Any]
@@ -90,9 +92,15 @@ def _tubes(
 
 
 def _agr(
-    job: Job, problem: Problem, cr: Reconstruction, prior: Volume, tubes: Volume | None = None
+    job: Job,
+    problem: Problem,
+    cr: Reconstruction,
+    prior: Volume,
+    tubes: Volume | None = None,
+    guide: Guide | None = None,
 ) -> Products:
-    return {"agr": job.solve(recon.guided, problem, cr, _guide(prior, tubes))}
+    image, further = _edges(prior, tubes, guide)
+    return {"agr": job.solve(partial(recon.guided, guide=further), problem, cr, image)}
 
 
 def _ratio(job: Job, agr: Reconstruction) -> Products:
@@ -106,12 +114,23 @@ def _agrdm(
     ratio: np.ndarray,
     prior: Volume,
     tubes: Volume | None = None,
+    guide: Guide | None = None,
 ) -> Products:
-    return {"agrdm": job.solve(recon.joint, problem, agr, ratio, _guide(prior, tubes))}
+    image, further = _edges(prior, tubes, guide)
+    return {"agrdm": job.solve(partial(recon.joint, guide=further), problem, agr, ratio, image)}
 
 
-def _guide(prior: Volume, tubes: Volume | None) -> np.ndarray:
-    return guide_with_tubes(prior, tubes) if tubes else prior.data
+def _edges(
+    prior: Volume, tubes: Volume | None, guide: Guide | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the prior, and the same with any further edges."""
+
+    def with_tubes(image: Volume) -> np.ndarray:
+        return guide_with_tubes(image, tubes) if tubes else image.data
+
+    if guide is None:
+        return with_tubes(prior), None
+    return with_tubes(guide.base or prior), with_tubes(guide.image)
 
 
 STEPS: dict[str, Callable[..., Products]] = {

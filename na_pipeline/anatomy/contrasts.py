@@ -30,6 +30,7 @@ _VOXEL_MM = 1.7  # finer detail cannot show in a sodium image
 _PEEL_MM = 12.0  # of scalp and skull, whose fat and bone follow other rules than the brain
 _CLASSES = 7
 _DETAIL_MM = 8.0
+_EDGE_ERROR_MM = 0.7  # by which two images of one head may disagree on where an edge lies
 _SAMPLES = 40_000
 _MAD_TO_SD = 1.4826
 
@@ -110,7 +111,9 @@ def _compare(image: Volume, t1w: Volume, skull: Volume) -> tuple[Volume, float]:
     if not (np.ptp(actual[inside]) and np.ptp(predicted[inside])):
         return Volume(0 * misfit, grid.affine), 0.0
     agreement = float(np.corrcoef(detail(actual), detail(predicted))[0, 1])
-    return Volume(misfit / usual, grid.affine), agreement
+    slopes = np.linalg.norm(np.gradient(predicted, *grid.spacing_mm), axis=0)
+    leeway = np.hypot(usual, _EDGE_ERROR_MM * ndimage.maximum_filter(slopes, 3))
+    return Volume(misfit / leeway, grid.affine), agreement
 
 
 def _predict(actual: np.ndarray, t1w: Volume, grid: Volume) -> np.ndarray:

@@ -22,9 +22,9 @@ from na_pipeline.volume import Volume
 # In usual misfits: below the first a surplus is noise, and from the second it counts whole.
 FAINT, CLEAR = 2.0, 4.0
 _SMOOTHING_MM = 1.0
-# Steps in the prior, as parts of its bright end.
-_PER_SURPLUS = 0.05
-_LESION_STEPS = (0.5, 1.0)
+# Steps in the prior, as parts of its bright end: above its noise, and below its edges to fluid.
+_PER_SURPLUS = 0.02
+_LESION_STEPS = (0.2, 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,8 @@ class Guide:
     ----------
     image
         On the sodium grid.
+    base
+        What the further edges were drawn into, if that is not the T1w.
     contrasts, sources
         The FLAIR and T2w that went into it, on that grid, and their files.
     details
@@ -42,6 +44,7 @@ class Guide:
     """
 
     image: Volume
+    base: Volume | None = None
     contrasts: dict[str, Volume] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
@@ -99,7 +102,8 @@ def build_guide(
     used = [*["T1w"] * with_t1w, *found, *["lesions"] * bool(drawn)]
     details = {"Guides": used} | {name: own.details for name, own in found.items()}
     sources = tuple(images[name] for name in found)
-    return Guide(Volume(guide, prior.affine), shown, sources, details, tuple(warnings))
+    instead = None if with_t1w else Volume(base, prior.affine)
+    return Guide(Volume(guide, prior.affine), instead, shown, sources, details, tuple(warnings))
 
 
 def clear_surplus(surplus: Volume) -> Volume:

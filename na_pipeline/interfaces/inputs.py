@@ -14,7 +14,7 @@ from na_pipeline.io.images import load_volume
 from na_pipeline.settings import METHODS
 from na_pipeline.volume import Volume
 
-_ON_GRID = ("cr", "agr", "agrdm", "prior", "ratio", "t2star")
+_ON_GRID = ("cr", "agr", "agrdm", "prior", "guide", "ratio", "t2star")
 
 
 class SidecarInputs(StepInputs):

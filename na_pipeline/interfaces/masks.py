@@ -70,7 +70,7 @@ class BuildGuide(Step):
         with_t1w = traits.Bool(True, usedefault=True, desc="whether the T1w's edges count too")
 
     class Outputs(TraitedSpec):
-        guide = output("guide.nii", "takes the place of prior in Guided and Joint")
+        guide = output("guide.nii", "the prior with the further edges, for Guided and Joint")
 
     def compute(self) -> dict[str, Any]:
         from na_pipeline.anatomy.guide import build_guide

@@ -22,6 +22,7 @@ from na_pipeline.settings import ReconSettings
 DIRECTIONS = "EncodingDirections"
 PROBLEM = "the prepared samples, from Prepare"
 _PRIOR = "the anatomical image on the sodium grid: from Register, or any NIfTI on that grid"
+_GUIDE = "further edges, from BuildGuide"
 _TUBES = "labels of reference tubes, whose walls then count as edges"
 
 
@@ -144,8 +145,10 @@ def _solve_guided(name: str, inputs: Any, **start: Any) -> dict[str, Any]:
     if prior.data.shape != problem.shape:
         cause = f"was not prepared for a grid of {prior.data.shape}"
         raise InputError(inputs.problem, cause, "Connect the images of the same scan.")
-    tubes = read_image(inputs.tubes)
-    made = run_step(name, inputs, problem=problem, prior=prior, tubes=tubes, **start)[name]
+    if (guide := read(inputs.guide)) is None and inputs.guide:
+        raise InputError(inputs.guide, "does not come from BuildGuide", "Give it as prior.")
+    edges = {"prior": prior, "tubes": read_image(inputs.tubes), "guide": guide}
+    made = run_step(name, inputs, problem=problem, **edges, **start)[name]
     return {name: made, "magnitude": made.magnitude, "affine": affine}
 
 
@@ -156,6 +159,7 @@ class Guided(Step):
         cr = needed("where the solver starts, from Register; it also places the output")
         prior = needed(_PRIOR)
         tubes = optional(_TUBES)
+        guide = optional(_GUIDE)
         function = "guided"
 
     class Outputs(_MethodOutputs):
@@ -187,6 +191,7 @@ class Joint(Step):
         ratio = needed("the first guess of the decay ratio: from InitialRatio, or any NIfTI")
         prior = needed(_PRIOR)
         tubes = optional(_TUBES)
+        guide = optional(_GUIDE)
         function = "joint"
 
     class Outputs(_MethodOutputs):

@@ -13,7 +13,7 @@ from na_pipeline.errors import InputError
 from na_pipeline.progress import Progress, silent
 from na_pipeline.recon.debias import debias
 from na_pipeline.recon.operators.decay import MIN_RATIO, KnownDecay, t2star_ms
-from na_pipeline.recon.operators.priors import edge_directions
+from na_pipeline.recon.operators.priors import edge_directions, joined_directions
 from na_pipeline.recon.problem import Problem
 from na_pipeline.recon.results import Reconstruction
 from na_pipeline.recon.solvers.solve import Cost, Solve
@@ -60,6 +60,7 @@ def guided(
     *,
     progress: Progress = silent,
     threads: int | None = None,
+    guide: np.ndarray | None = None,
 ) -> Reconstruction:
     """AGR: solve equation 1 for each echo, with dTV (equation 12) and no decay.
 
@@ -69,8 +70,10 @@ def guided(
         The result of `conventional`, which is the start, and the anatomical image v on its grid.
     problem, settings, progress, threads
         As for `conventional`.
+    guide
+        The prior with further edges drawn into it, such as those of lesions. The paper has none.
     """
-    xi = edge_directions(prior, settings.eta, problem.shape)  # equation 14
+    xi = joined_directions(prior, guide, settings.eta, problem.shape)  # equation 14
     beta, source = choose_beta(problem, cr.images[0], settings)
     with use_threads(threads):
         images = (  # lines 2 and 3
@@ -107,6 +110,7 @@ def joint(
     *,
     progress: Progress = silent,
     threads: int | None = None,
+    guide: np.ndarray | None = None,
 ) -> Reconstruction:
     """AGRdm: solve equation 9 for the image at excitation and its decay, from all echoes.
 
@@ -118,13 +122,16 @@ def joint(
         The results of `guided` and `initial_decay_ratio`.
     problem, prior, settings, progress, threads
         As for `guided`.
+    guide
+        Likewise, but for u alone: within an edge that both may follow, u and r trade signal.
     """
     _require_two_echoes(len(problem.echoes))
     u = agr.images[0]  # line 4
-    xi = edge_directions(prior, settings.eta, problem.shape)  # line 6, equation 14
+    xi = joined_directions(prior, guide, settings.eta, u.shape)  # line 6, equation 14
+    xi_r = None if guide is None else edge_directions(prior, settings.eta, u.shape)
     beta = beta_after(agr, settings)
     pull = anchor_weight(settings, beta, u)  # the paper has none
-    cost = Cost("AGRdm", beta, xi, beta_r=settings.beta_r, pull=pull)  # equation 10
+    cost = Cost("AGRdm", beta, xi, beta_r=settings.beta_r, pull=pull, xi_r=xi_r)  # equation 10
     with use_threads(threads):
         solve = Solve(problem, cost, settings, progress)
         estimate, stopping = solve.begin(u, ratio, prior)

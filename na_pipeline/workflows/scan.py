@@ -66,10 +66,7 @@ def init_scan_wf(
     def add(name: str, interface: Step, asks: Needs, without: Iterable[str] = ()) -> None:
         """Add a step, and feed each input from the latest step with an output of that name."""
         taken = set(interface.inputs.get()) - set(without)
-        fed = {n: made[n] for n in made if n in taken}
-        if isinstance(interface, Guided | Joint) and "guide" in made:
-            fed["prior"] = made["guide"]
-        node = workflow.add_step(name, interface, asks, **fed)
+        node = workflow.add_step(name, interface, asks, **{n: made[n] for n in made if n in taken})
         is_mask = isinstance(interface, PlaceMask)  # of which a scan may have two
         made.update(dict.fromkeys([name] if is_mask else node.outputs.get(), node))
 
@@ -77,9 +74,7 @@ def init_scan_wf(
         for name, step in mask_steps(plan.scan, plan.masks).items():
             add(name, step, short)
         if guide := guide_step(plan.masks):
-            add(
-                "guide", guide, short, without=() if "lesions" in plan.masks.guides else ["lesions"]
-            )
+            add("guide", guide, short, without={"lesions"}.difference(plan.masks.guides))
 
     register = Register(directions=directions, force=options.force_registration)
     to_images = {

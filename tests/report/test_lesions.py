@@ -61,7 +61,7 @@ def test_the_files_of_a_patient_and_their_removal_for_a_control(tmp_path, record
         image = load_volume(record.files.path(product))
         centre = apply_affine(image.affine, np.argwhere(image.data >= 1).mean(axis=0))
         np.testing.assert_allclose(centre, RIGHT_MM, atol=4.2)
-    assert "Edges of the lesion mask were drawn into the prior." in describe(record).text
+    assert "Edges of the lesion mask were drawn into the prior" in describe(record).text
 
     write_scan(tmp_path, make_scan(RAW), make_results())
     assert not [name for name in mask_products.PRODUCTS if record.files.path(name).exists()]

@@ -10,6 +10,7 @@ from na_pipeline.errors import InputError
 # Brings the norm of the 3D finite difference to 1; the paper's weights assume it.
 GRADIENT_SCALE = 12**-0.5
 PRIOR_PERCENTILE = 99.9
+ADDED_EDGE_PENALTY = 0.4
 
 
 def _along(axis: int, part: slice) -> tuple[slice, ...]:
@@ -73,6 +74,22 @@ def edge_directions(prior: np.ndarray, eta: float, shape: tuple[int, ...]) -> np
         raise InputError("the prior", "is empty or not finite", remedy)
     slope = gradient((prior / level).astype(np.float32))
     return slope / np.sqrt((slope**2).sum(axis=0) + np.float32(eta**2))
+
+
+def joined_directions(
+    prior: np.ndarray, guide: np.ndarray | None, eta: float, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Return the directions of ``guide``, which is the prior with further edges drawn into it.
+
+    A jump across such an edge keeps part of its penalty. Were it free, every small patch that a
+    mask outlines would fill with amplified noise.
+    """
+    own = edge_directions(prior, eta, shape)
+    if guide is None:
+        return own
+    joined = edge_directions(guide, eta, shape)
+    added = np.clip((joined**2).sum(axis=0) - np.abs((joined * own).sum(axis=0)), 0, 1)
+    return joined * np.sqrt(1 - np.float32(ADDED_EDGE_PENALTY) * added)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,8 @@ class Cost:
     """``|A u - d|^2 / 2 + beta_u R(u) + pull / 2 |u - u0|^2 + beta_r / 2 |P grad r|^2``.
 
     R is dTV along ``xi``, or without it ``|grad u|^2 / 2``, and u0 is the start. The data are one
-    ``echo`` without decay, or else all echoes; ``decay`` is theirs if it is known.
+    ``echo`` without decay, or else all echoes; ``decay`` is theirs if it is known. P follows
+    ``xi_r`` if that is given, and else ``xi``.
     """
 
     method: str
@@ -36,6 +37,7 @@ class Cost:
     beta_r: float = 0.0
     pull: float = 0.0
     decay: KnownDecay | None = None
+    xi_r: np.ndarray | None = None
 
 
 class Solution(NamedTuple):
@@ -106,7 +108,8 @@ class Solve:
         if r is not None:
             spacing_ms, field_hz = self._problem.spacing_ms, self._problem.off_resonance_hz
             longest = max(echo.times_ms.max() for echo in encoding.echoes) / spacing_ms
-            smoothness = partial(backend.guided_smoothness, xi, cost.beta_r)
+            xi_r = xi if cost.xi_r is None else xp.asarray(cost.xi_r)
+            smoothness = partial(backend.guided_smoothness, xi_r, cost.beta_r)
             by_ratio = ratio_steps(steps.tau, typical, longest)
             ratio = Unknown(xp.array(r, np.float32, order="C"), smoothness, by_ratio)
             jacobians = voxel_jacobians(encoding, spacing_ms, by_ratio, field_hz)
@@ -135,6 +138,8 @@ class Solve:
         slope = ProjectedGradient(xp, None if cost.xi is None else xp.asarray(cost.xi, np.float32))
         image, ratio = updates.ImageUpdate(binned, slope, cost.beta_u, cost.pull, u), None
         if r is not None:
+            if cost.xi_r is not None:
+                slope = ProjectedGradient(xp, xp.asarray(cost.xi_r, np.float32))
             ratio = updates.RatioUpdate(binned, slope, cost.beta_r, r, problem.spacing_ms)
         limit, last = unknowns * count, unknowns * updates.ROUND
         report = partial(self._report, limit)
