@@ -16,7 +16,10 @@ def test_added_edges_leave_the_others_as_they_are(seed):
     prior = np.random.default_rng(seed).random((8, 8, 8), "f4")
     guide = prior.copy()
     guide[6:, 6:, 6:] -= 0.3 * (prior[6:, 6:, 6:] < 0.9)
-    own, joined = edge_directions(prior, 0.005, prior.shape), joined_directions(prior, guide, 0.005, prior.shape)
+    own, joined = (
+        edge_directions(prior, 0.005, prior.shape),
+        joined_directions(prior, guide, 0.005, prior.shape),
+    )
     np.testing.assert_allclose(joined[:, :5], own[:, :5], atol=1e-3)
     assert (joined**2).sum(axis=0).max() <= 1
 
@@ -38,6 +41,5 @@ def test_a_true_edge_restores_contrast_and_a_false_one_makes_none():
         return made.magnitude / problem.scale
 
     plain, guided = solve(None), solve(prior - np.float32(0.2) * (hidden | false))
-    print(plain[hidden].mean(), guided[hidden].mean(), plain[false].mean(), guided[false].mean())
     assert abs(guided[hidden].mean() - 40) < 0.7 * abs(plain[hidden].mean() - 40)
     assert guided[false].mean() == pytest.approx(plain[false].mean(), rel=0.05)
