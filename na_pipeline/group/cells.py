@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from unicodedata import normalize
 
 from na_pipeline.bids.naming import natural_key
 from na_pipeline.io.tables import MISSING, number
@@ -54,7 +55,7 @@ def tidy(cells: Iterable[str]) -> dict[str, str]:
 
 
 def respell(cells: Iterable[str], declared: Collection[str] = ()) -> dict[str, str]:
-    """Map levels that differ only in case or spacing to their commonest spelling.
+    """Map levels that differ only in case, spacing, encoding or a full stop to the commonest.
 
     The ``declared`` levels are meant as they stand.
     """
@@ -62,7 +63,9 @@ def respell(cells: Iterable[str], declared: Collection[str] = ()) -> dict[str, s
     usual: dict[str, str] = {}
     changes = {}
     for cell in sorted(counts, key=lambda cell: (cell not in declared, -counts[cell])):
-        first = usual.setdefault(" ".join(cell.casefold().split()), cell)
+        first = usual.setdefault(
+            " ".join(normalize("NFKC", cell).casefold().rstrip(".").split()), cell
+        )
         if first != cell and cell not in declared:
             changes[cell] = first
     return changes

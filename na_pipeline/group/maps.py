@@ -31,7 +31,7 @@ class Brain:
         blocks = np.argwhere(self.mask.data) // 2
         blocks += 1 - blocks.min(axis=0)  # a margin, which every search for clusters needs
         self.block_shape = tuple(blocks.max(axis=0) + 2)
-        self._block = np.ravel_multi_index(tuple(blocks.T), self.block_shape)
+        self._block = np.asarray(np.ravel_multi_index(tuple(blocks.T), self.block_shape))
 
     @cached_property
     def block_sizes(self) -> np.ndarray:

@@ -76,7 +76,8 @@ class Participants:
                 by_participant.setdefault(participant, []).append(listing)
         joined, unlisted, unmatched = [], {}, {}
         for scan in identities:
-            listings, row = by_participant.get(scan[_ID], []), {}
+            listings = by_participant.get(scan[_ID], [])
+            row: Row = {}
             if self.path and self.path not in (listing.path for listing in listings):
                 unlisted[scan[_ID]] = True
             for listing in listings:

@@ -139,7 +139,8 @@ def _model(cohort: Cohort, study: Study, formula: Formula) -> Model:
     try:
         if not sample.members:
             raise UsageError("--model: no scan can be used.")
-        design = _design(cohort, formula, sample, controls and {controls.column: controls.level})
+        references = {controls.column: controls.level} if controls else None
+        design = _design(cohort, formula, sample, references)
         if fault := design.fault():
             raise UsageError(f"--model: {fault}. Take out a term, or add scans.")
         regions = sample.regions()

@@ -1,7 +1,7 @@
 """The voxelwise statistics of a study, where its scans have maps in standard space."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -127,11 +127,12 @@ def _test(found: Voxelwise, model: Model) -> Iterator[Finding]:
         except Unusable as error:
             yield Finding("term-not-mapped", term=contrast.name, reason=error.reason)
             continue
-        maps = [
-            volume(v) for v in (result.effect, result.t, result.voxel_logp, result.cluster_logp)
-        ]
-        clusters = sorted(_clusters(maps), key=lambda cluster: -cluster.volume_ml)
-        found.tests.append(MapTest(contrast, *maps, clusters))
+        vectors = (result.effect, result.t, result.voxel_logp, result.cluster_logp)
+        effect, t, voxel_logp, cluster_logp = map(volume, vectors)
+        clusters = sorted(
+            _clusters(effect, t, voxel_logp, cluster_logp), key=lambda c: -c.volume_ml
+        )
+        found.tests.append(MapTest(contrast, effect, t, voxel_logp, cluster_logp, clusters))
 
 
 def _varies(design: Design, data: np.ndarray) -> np.ndarray:
@@ -145,8 +146,10 @@ def significant(logp: Volume) -> np.ndarray:
     return logp.data > np.float32(-np.log10(ALPHA))
 
 
-def _clusters(maps: Sequence[Volume]) -> Iterator[Cluster]:
-    (effect, t, voxel_logp, cluster_logp), template = maps, load_template()
+def _clusters(
+    effect: Volume, t: Volume, voxel_logp: Volume, cluster_logp: Volume
+) -> Iterator[Cluster]:
+    template = load_template()
     for side in (t.data > 0, t.data < 0):
         labels, count = ndimage.label(significant(cluster_logp) & side)
         for inside in (labels == number for number in range(1, count + 1)):

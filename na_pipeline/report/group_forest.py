@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -53,7 +54,7 @@ def forest(effects: Sequence[Effect]) -> Figure:
     height = _ROW_INCHES * len(effects) + 0.85
     figure = Figure(figsize=(8.6, height))
     axes = figure.add_axes((0.235, 0.55 / height, 0.36, _ROW_INCHES * len(effects) / height))
-    beside = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 9}
+    beside: dict[str, Any] = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 9}
     for row, effect in enumerate(effects):
         colour = _FOUND if effect.significant else _NOT_FOUND
         middle, low, high = effect.percent

@@ -148,13 +148,13 @@ def by_column(measure: Measure, column: str | None, points: Sequence[Point]) -> 
     axes.set_xlabel(printable(column or ""), size=9)
     drawn = np.flatnonzero(np.isfinite(x + y))
     paths: dict[str, list[tuple[float, float]]] = {}
-    for index in drawn[np.argsort(x[drawn])]:
+    for index in drawn[np.argsort(x[drawn])].tolist():
         paths.setdefault(points[index].participant, []).append((x[index], y[index]))
     lines = [path for path in paths.values() if len(path) > 1]
     axes.add_collection(LineCollection(lines, colors="#b8c0c8", linewidths=0.6, zorder=1))
-    colours = [_FLAGGED if points[index].flagged else _USUAL for index in drawn]
+    colours = [_FLAGGED if points[index].flagged else _USUAL for index in drawn.tolist()]
     dots = axes.scatter(x[drawn], y[drawn], c=colours, zorder=3, **_dots(drawn.size))
-    dots.set_urls([points[index].link for index in drawn])
+    dots.set_urls([points[index].link for index in drawn.tolist()])
     figure.tight_layout(pad=0.5)
     return figure
 

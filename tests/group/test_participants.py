@@ -90,6 +90,11 @@ def test_levels_that_differ_in_capitals_are_one_unless_declared(tmp_path):
     assert [row["gene"] for row in join(tmp_path, text, **declared)[0]] == ["AA", "Aa", "Aa"]
 
 
+def test_a_level_typed_in_several_ways_is_one():
+    typed = ["Caf\u00e9", "Caf\u00e9", "Cafe\u0301", "caf\u00e9.", "+", "-"]
+    assert cells.respell(typed) == dict.fromkeys(typed[2:4], typed[0])
+
+
 def test_a_table_under_another_name_is_pointed_out(tmp_path):
     (tmp_path / "participants.xlsx").touch()
     assert codes(read_participants([tmp_path], ()).warnings) == ["participants-misnamed"]
