@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import re
+import shutil
 from functools import partial
 
 import pytest
@@ -29,7 +30,7 @@ def run(tmp_path, capfd):
     return run
 
 
-def test_only_the_work_of_failed_scans_and_a_given_folder_stay(tmp_path, run):
+def test_only_the_work_of_failed_scans_and_a_given_folder_stay(tmp_path, run, monkeypatch):
     out = tmp_path / "out"
     write_dataset(tmp_path / "raw", runs=2, protocol=TINY)
     anat = tmp_path / "raw" / "sub-01" / "anat"
@@ -58,8 +59,16 @@ def test_only_the_work_of_failed_scans_and_a_given_folder_stay(tmp_path, run):
     assert run().count("cr") == 2
 
     bad.unlink()
-    assert "cr" in run("--beta-cr", "0.2", "-w", tmp_path / "mine")
-    assert list((tmp_path / "mine").glob("sub-01/*/cr-*/*.nii"))
+    assert "cr" in run("--beta-cr", "0.2", "-w", out / ".work")
+    assert list((out / ".work").glob("sub-01/*/cr-*/*.nii"))
+
+    # As after the jobs of a detached graph: repeating the command submits nothing, and tidies.
+    (tmp_path / "graph.yml").write_text("plugin: SLURMGraph")
+    with monkeypatch.context() as patch:
+        patch.setenv("PATH", "")
+        patch.setattr(shutil, "which", str)
+        assert run("--beta-cr", "0.2", "--use-plugin", tmp_path / "graph.yml") == []
+    assert not (out / ".work").exists()
     assert "cr" in run()  # the outputs are now those of another setting
 
 
