@@ -107,7 +107,7 @@ def _match(labels: Volume, image: np.ndarray, seen: np.ndarray) -> tuple[float, 
         if inside[box].any():
             correlation, shift = _peak(_correlations(pattern[box], inside[box], detail[around]))
             matches.append((correlation, np.linalg.norm(shift * spacing)))
-    correlation, shift_mm = np.median(matches, axis=0)
+    correlation, shift_mm = np.median(np.array(matches), axis=0)
     return float(correlation), float(shift_mm)
 
 

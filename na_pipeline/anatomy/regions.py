@@ -153,7 +153,7 @@ def regions_on_grid(
         _select(labels, NAMED_REGIONS["brainstem"], cover), BRAINSTEM_EROSION_MM, grid
     )
     regions["vitreous"] = _joined([eye.core for eye in eyes])
-    regions["whole_brain"] = shares.region(*(n for n in shares.numbers if n not in NOT_TISSUE))
+    regions["whole_brain"] = shares.region(*set(shares.numbers.tolist()).difference(NOT_TISSUE))
     diseased = {name: shares.region(*numbers) for name, numbers in members.items()}
     further = _drawn_regions(drawn, alignment) if drawn else {}
     regions |= diseased | further

@@ -69,8 +69,13 @@ class CorrectionSettings:
             return self
         if repetition_time_ms and flip_angle_deg:
             return replace(self, saturation_correction="on")
-        unused = {"t1_fluid_ms": None, "t1_tissue_ms": None, "t1_phantom_ms": None}
-        return replace(self, saturation_correction="off", **unused)
+        return replace(
+            self,
+            saturation_correction="off",
+            t1_fluid_ms=None,
+            t1_tissue_ms=None,
+            t1_phantom_ms=None,
+        )
 
     def t1_ms(self, field_strength_t: float | None = None) -> dict[str, float]:
         """Return the T1 of ``fluid``, ``tissue`` and ``tubes``; midway if the field is unknown."""

@@ -98,7 +98,8 @@ _SCATTER_OF_TISSUES = np.array([0.06, 0.05, 0.03, 0.03])
 
 def draw_relaxation(rng: np.random.Generator) -> dict[Tissue, Relaxation]:
     """Return one person's relaxation, in which each tissue has values of its own."""
-    person, drawn = rng.normal(0, _SCATTER_OF_PEOPLE), {}
+    person = rng.normal(0, _SCATTER_OF_PEOPLE)
+    drawn: dict[Tissue, Relaxation] = {}
     for tissues, typical in _IN_VIVO.items():
         logs = rng.normal(0, _SCATTER_OF_TISSUES) + (0 if tissues[0] in UNIFORM else person)
         short, long, t1, share = (np.exp(logs) * astuple(typical)).tolist()

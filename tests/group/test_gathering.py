@@ -126,13 +126,13 @@ def test_the_summary_stacks_recommended_values_and_makes_those_of_older_scans(co
     write_scan(cohort.out, make_scan(cohort.raw), with_summary(make_results()))
     corrected = {STATS: {"mean_pvc": "41", "mean_pvc_se": "2"}, RATIOS: {"gm_wm_pvc": "1.49"}}
     cohort.add("02", cells=corrected, record={"Quality": "check"})
-    cohort.add("03")
+    cohort.add("03", record={"Quality": None})
     tables, warnings = run(cohort)
     table = tables["summary"]
     assert " ".join(table.columns[:7]) == "participant_id region value se units basis quality"
     wm, plain = table[table.region == "wm"], tables["wide"].iloc[2]
     assert list(wm.value) == ["40", "41", plain.AGRdm_wm_mean]
-    assert (list(wm.se), list(wm.quality)) == (["2", "2", "n/a"], ["n/a", "check", "n/a"])
+    assert (list(wm.se), list(wm.quality)) == (["2", "2", "n/a"], ["pass", "check", "n/a"])
     assert [basis.split(",")[0] for basis in wm.basis] == [
         *("tissue model", "mean_pvc of stats.tsv", "AGRdm mean of stats.tsv")
     ]

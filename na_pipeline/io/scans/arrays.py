@@ -27,8 +27,9 @@ def read_headers(path: Path, sidecar: Parameters) -> Contents:
     """Find the array and its axes. The format holds no times, field of view or geometry."""
     variable = _choose(path, sidecar)
     check_limit(path, "GB of samples", 8e-9 * variable.size)
+    warnings: tuple[str, ...] = ()
     if sidecar.axes:
-        axes, warnings = _stated_axes(path, variable, sidecar.axes), ()
+        axes = _stated_axes(path, variable, sidecar.axes)
     else:
         axes, warnings = _inferred_axes(path, variable, sidecar)
     sizes = dict.fromkeys(_ORDER, 1) | axes

@@ -40,7 +40,7 @@ FLAGS = {
 MAX_GRADIENT_DELAY_S = 1e-3
 _NUCLEI = {SODIUM: ("23na", "na23", "na", "sodium"), PROTON: ("1h", "h1", "h")}
 # The words that a key takes, each with its other spellings.
-_WORDS = {
+_WORDS: dict[str, dict[str, tuple[str, ...]]] = {
     "KSpaceAxes": {
         "samples": ("sample", "columns", "col"),
         "readouts": ("readout", "projections", "projection", "spokes", "spoke", "lines", "lin"),
