@@ -8,7 +8,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import fft, ndimage
 
-from na_pipeline.anatomy.head import find_head
+from na_pipeline.anatomy.head import Head, find_head
 from na_pipeline.anatomy.registration import Fit, Level, Stage, placed, smoothed, tilts
 from na_pipeline.anatomy.resampling import bounding_box, cropped, moved, rebinned, resample
 from na_pipeline.volume import Volume
@@ -46,9 +46,9 @@ class Matcher:
         self._t1w, self._mask, self._sodium = t1w, mask, sodium
         self.resolution_mm = _resolution_mm(sodium)
         self._inner = head.cranium(margin_mm=-_PEEL_MM)
-        sodium = _clipped(_unshaded(sodium))
+        sodium, self._sodium_head = _unshaded(sodium)
+        sodium = _clipped(sodium)
         self.centre = head.centre()
-        self._sodium_head = find_head(sodium)
         blurred = smoothed(rebinned(sodium, 4.0), 3.0)
         small = smoothed(rebinned(t1w, 6.0), 2.0)
         self._coarse = Stage(small, mask, blurred, _COARSE)
@@ -162,14 +162,17 @@ def _clipped(image: Volume) -> Volume:
     return Volume(np.minimum(image.data, top).astype(np.float32), image.affine)
 
 
-def _unshaded(sodium: Volume) -> Volume:
+def _unshaded(sodium: Volume) -> tuple[Volume, Head]:
     """Divide out the local level of the head's signal, and with it the shading of an array."""
     small = rebinned(sodium, 5.0)
     if not small.data.any():
-        return sodium
+        return sodium, find_head(sodium)
+    # The division also raises the noise beside a dim scalp, which must not join the outline.
+    blurred = smoothed(small, 5.0).data
+    signal = small.data * (blurred > min(2 * np.percentile(blurred, 10), blurred.mean()))
     level = np.ones_like(small.data)
     for _ in range(2):  # the first outline may lack the dim side
-        flat = Volume(small.data / level, small.affine)
+        flat = Volume(signal / level, small.affine)
         head = _on(find_head(flat).mask, small).astype(np.float32)
         # Roots keep eyes and tubes from darkening their surroundings.
         total, weight = (
@@ -178,10 +181,11 @@ def _unshaded(sodium: Volume) -> Volume:
             for data in (np.sqrt(flat.data) * head, head)
         )
         level *= (total / weight) ** 2
+    outline = find_head(Volume(signal / level, small.affine))
     mapping = np.linalg.inv(small.affine) @ sodium.affine
     shape = sodium.data.shape
     level = ndimage.affine_transform(level, mapping, output_shape=shape, order=1, mode="nearest")
-    return Volume(sodium.data / level, sodium.affine)
+    return Volume(sodium.data / level, sodium.affine), outline
 
 
 def _flattened(image: Volume, mask: Volume) -> Volume:

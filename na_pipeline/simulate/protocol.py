@@ -57,7 +57,6 @@ class Protocol:
     )
     repetition_time_ms: float = _option(100.0, "repetition time")
     flip_angle_deg: float = _option(90.0, "nominal flip angle")
-    field_strength_t: float = _option(3.0, "main field")
     coils: int = _option(1, "receive channels")
     noise: float = _option(0.01, "SD of a sample's real part over the centre of k-space")
 
@@ -75,6 +74,7 @@ class Protocol:
     transmit_b1: float = _option(0.0, "SD over the brain of the relative transmit field")
     receive_b1: float = _option(0.0, "SD over the brain of the relative receive field")
     saturation: bool = _switch("let T1 recovery be incomplete, by repetition time and flip angle")
+    field_strength_t: float = _option(3.0, "main field")
     susceptibility: bool = _switch("add the head's own field, which grows with the main field")
     frequency_offset_hz: float = _option(0.0, "error of the centre frequency")
     neck: bool = _switch("add a neck that reaches out of the field of view")

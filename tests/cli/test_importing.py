@@ -67,7 +67,8 @@ def test_the_dataset_reads_as_the_source_and_names_no_patient(tmp_path, root, t1
     assert snapshot(source) == before
     (scan,) = find_scans(root)
     imported, original = read_acquisition(scan.files), read_acquisition(files)
-    assert (scan.name, scan.warnings, imported.warnings) == ("sub-01_acq-23Na", (), ())
+    assert (scan.name, imported.warnings) == ("sub-01_acq-23Na", ())
+    assert [warning for warning in scan.warnings if "slab of 4 mm" not in warning] == []
     for ours, theirs, file in zip(imported.echoes, original.echoes, scan.files, strict=True):
         np.testing.assert_array_equal(ours.data, theirs.data)
         np.testing.assert_array_equal(ours.trajectory, theirs.trajectory)

@@ -117,7 +117,12 @@ def test_cuda_without_a_gpu_is_refused(monkeypatch):
         recon.check_device(CUDA)
 
 
-def test_auto_stays_on_the_cpu(cuda):
+def test_auto_takes_a_gpu(cuda):
+    assert choose_backend(replace(CUDA, device="auto")).name == "cuda"
+
+
+def test_auto_without_cupy_takes_the_cpu(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
     assert choose_backend(replace(CUDA, device="auto")).name == "cpu"
 
 

@@ -14,6 +14,7 @@ from na_pipeline import ImageSeries, ReconSettings, recon
 from na_pipeline.recon.preprocess.image_band import readout_share
 from na_pipeline.recon.preprocess.noise_floor import Floor, measure_floor, without_floor
 from na_pipeline.recon.spectra import echo_spectra
+from tests.findings import codes
 
 FOV_MM = 220.0
 
@@ -135,5 +136,6 @@ def test_motion_between_the_echoes_is_found():
 def test_a_masked_image_says_what_it_lacks():
     scan = series([magnitude(scanned(head(48), 16, 0.54, 2.0)) * (head(48) > 0)])
     problem = recon.prepare(scan, ReconSettings())
-    assert "masked" in problem.warnings[0] and "Hamming" in problem.details["Assumed"][0]
+    assert codes(problem.warnings) == ["image-no-noise"]
+    assert "Hamming" in problem.details["Assumed"][0]
     assert not recon.prepare(replace(scan, noise=2.0), ReconSettings()).warnings

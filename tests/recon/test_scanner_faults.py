@@ -131,6 +131,18 @@ def test_stated_delays_give_the_played_trajectory_and_the_clean_image(clean):
     assert relative_error(brain(acquisition)[1], clean[1]) < 0.01
 
 
+@pytest.mark.parametrize("step", [4, 6])
+def test_readouts_without_oversampling_show_no_neck_and_no_delay(clean, step):
+    whole = acquire(sigma=1e-3)
+    sparse = tuple(
+        Echo(e.data[..., ::step], e.trajectory[:, ::step], e.echo_time_ms, step * DWELL_MS)
+        for e in whole.echoes
+    )
+    problem, image = brain(replace(whole, echoes=sparse))
+    assert problem.details["OutsideSignalPercent"] == 0 and not problem.warnings
+    assert image.mean() == pytest.approx(clean[1].mean(), rel=0.05)
+
+
 def test_a_neck_outside_the_field_of_view_does_not_reach_the_brain(clean):
     problem, image = brain(acquire(HEAD + NECK, gradient_delays_us=(0, 0, 0)))
     assert problem.details["OutsideSignalPercent"] == pytest.approx(6, abs=2)

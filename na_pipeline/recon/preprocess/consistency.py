@@ -228,7 +228,7 @@ def _misfit(values: np.ndarray, smooth: np.ndarray, gains: np.ndarray, noise: fl
     rough = _power(values - basis @ (basis.T @ values)).sum() / free
     varying = _power(values - np.outer(gains, gains @ values) / (gains @ gains)).mean()
     # A sphere in the middle of the field of view hardly varies, and says nothing.
-    if rough < noise * (1 + 6 / free**0.5) or varying < 0.01 * _power(values).mean():
+    if rough < noise * (2 + 6 / free**0.5) or varying < 0.01 * _power(values).mean():
         return 0.0
     return float((rough - noise) / max(varying - noise, rough - noise, 1e-300))
 

@@ -35,9 +35,10 @@ def in_one_scale(
             factor, clear = _choose(ratio, power, elapsed_ms)
             if factor != 1 or not clear:
                 facts = {"echo_time_ms": echo.echo_time_ms, "power": power, "summed": factor != 1}
-                findings.append(
-                    Finding("echo-rescaled" if clear else "echo-scale-unclear", **facts)
-                )
+                if clear:
+                    findings.append(Finding("echo-rescaled", **facts))
+                else:
+                    findings.append(Finding("echo-scale-unclear", **facts))
         if factor != 1:
             echo = replace(echo, weights=echo.weights * np.float32(factor))
         result.append(echo)

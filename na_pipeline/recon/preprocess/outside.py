@@ -1,7 +1,8 @@
 """Signal from outside the field of view, as a volume coil receives it from neck and shoulders.
 
 The centre of k-space is sampled densely enough for an image of twice the field of view. What that
-image shows of the body beyond the grid is taken out of the data, as no image on the grid fits it.
+image shows of the body beyond the grid is taken out of the data, if no image on the grid fits it.
+Readouts that are not oversampled also put aliases of the head there, but those the grid does fit.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from scipy import ndimage
 from na_pipeline.recon.fields import within
 from na_pipeline.recon.operators.backend import Backend
 from na_pipeline.recon.operators.decay import decay_basis
+from na_pipeline.recon.operators.density import inner
 from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.problem import Samples
 from na_pipeline.recon.solvers.quadratic import solve_quadratic
@@ -23,6 +25,7 @@ SPACING = 0.7  # cycles/FOV; readouts further apart alias a head with its neck
 FAINTEST = 0.04  # of the brightest parts
 HARMLESS_SHARE = 0.005
 FADING = 3  # voxels by which the body may go on, too faint to be seen
+FOREIGN = 0.15  # of a signal's norm; the grid leaves 0.3 or more of a neck, and 0.01 of aliases
 
 
 class WideView:
@@ -72,6 +75,16 @@ class WideView:
         parts = (encoding.backend.xp.asarray(i * share / self._gain, "c8") for i in self.images)
         return np.concatenate([encoding.separate(encoding.forward(part))[0] for part in parts])
 
+    def is_foreign(self, signal: np.ndarray) -> bool:
+        """Whether no object within the field of view could have given a result of `signal`."""
+        (wide,), backend = self._encoding.echoes, self._encoding.backend
+        maps = np.ones((1, *(n // 2 for n in self._encoding.shape)), np.complex64)
+        narrow = replace(wide, trajectory=wide.trajectory / 2, maps=maps)
+        encoding = Encoding([narrow], self._encoding.basis, backend)
+        data = encoding.arrange([max(signal, key=np.linalg.norm)])
+        left = data - encoding.forward(solve_quadratic(encoding, data, WIDE_BETA / 20, 5e-3)[0])
+        return inner(left, left, backend.xp) > FOREIGN**2 * inner(data, data, backend.xp)
+
 
 def widest_k(readouts: int) -> float:
     """Return up to where, in cycles/FOV, so many readouts sample twice the field of view."""
@@ -88,6 +101,8 @@ def without_outside(echoes: Sequence[Samples], backend: Backend) -> tuple[list[S
         return list(echoes), 0.0
     region = ndimage.binary_dilation(far, np.ones((3, 3, 3)), FADING)
     share = region * np.clip(first.beyond / first.step + 0.5, 0, 1)
+    if not first.is_foreign(first.signal(share)):
+        return list(echoes), 0.0
     result = []
     for echo in echoes:
         view = first if echo is echoes[0] else WideView(echo, backend, first.k_max)
