@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -16,6 +16,8 @@ from na_pipeline.volume import Volume
 _COARSE = Level(samples=3500, bins=12, first_step_mm=6.0, last_step_mm=0.7, iterations=35)
 _MEDIUM = Level(samples=8000, bins=24, first_step_mm=2.0, last_step_mm=0.15, iterations=30)
 _FINE = Level(samples=150_000, bins=32, first_step_mm=0.3, last_step_mm=0.02, iterations=30)
+# A blurred image has few cells of its own resolution, and gains nothing from many samples in each.
+_SAMPLES_PER_CELL, _FINE_SAMPLES = 6, (20_000, _FINE.samples)
 _AFFINE = Level(samples=25_000, bins=32, first_step_mm=1.5, last_step_mm=0.05, iterations=80)
 _FLIP_LEFT_RIGHT = np.diag([-1.0, 1.0, 1.0])
 _SAME_POSE_MM = 5.0
@@ -88,7 +90,10 @@ class Matcher:
 
     def polish(self, match: Match) -> Match:
         """Return a settled match at full accuracy."""
-        return self._judge(self._finest(self._t1w, _FINE, match, rigid=True))
+        volume_mm3 = self._mask.data.sum() * self._mask.spacing_mm.prod()
+        samples = np.clip(_SAMPLES_PER_CELL * volume_mm3 / self.resolution_mm**3, *_FINE_SAMPLES)
+        level = replace(_FINE, samples=int(samples))
+        return self._judge(self._finest(self._t1w, level, match, rigid=True))
 
     def axis_ratios(self, match: Match) -> np.ndarray:
         """Return the size of the sodium head over the T1w's along each axis of the sodium grid."""

@@ -34,7 +34,7 @@ def sample_volumes(trajectory: np.ndarray, weights: np.ndarray, backend: Backend
     band = Band.covering((1, 1, 1), zoom * reach)
     gridding = backend.gridding(band, zoom * k, np.zeros(len(k), int))
     ordered = xp.asarray(volumes[gridding.order][None].astype(np.complex64))
-    grid, seen = xp.zeros((*band.shape, 1), np.complex64), xp.empty_like(ordered)
+    grid, seen = gridding.new_grid(), xp.empty_like(ordered)
     one = xp.ones((1, 1, 1), np.complex64)
     gridding.spread(ordered, one, grid)
     gridding.interpolate(grid, one, seen)

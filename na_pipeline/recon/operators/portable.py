@@ -92,6 +92,10 @@ class Gridding:
         self._position = xp.asarray(position[self.order])
         self._nodes = xp.asarray(nodes[self.order], np.int32)
 
+    def new_grid(self) -> Any:
+        """Return the spectra of one basis image, all zero."""
+        return self._xp.zeros((*self._shape, 1), np.complex64)
+
     def interpolate(self, spectra: Any, temporal: Any, out: Any) -> None:
         """Set ``out`` (echoes, samples), given ``temporal`` as (nodes, echoes, rank)."""
         grids = self._xp.ascontiguousarray(spectra.transpose(3, 0, 1, 2))

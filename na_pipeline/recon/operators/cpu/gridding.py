@@ -5,9 +5,9 @@ import numpy as np
 from na_pipeline.recon.operators.band import WIDTH, Band, kaiser_bessel
 from na_pipeline.recon.operators.cpu.simd import (
     LANES,
+    aligned_zeros,
     kernel,
     load,
-    load_some,
     splat,
     store,
     store_some,
@@ -17,7 +17,7 @@ from na_pipeline.recon.operators.cpu.simd import (
 from na_pipeline.recon.threads import over_range, parallel
 
 Array = np.ndarray
-SLAB = WIDTH - 1  # planes; samples in every other slab never reach the same grid point
+SLAB = WIDTH  # planes; the vectors of samples in every other slab never reach the same grid point
 KERNEL_STEPS = 8192
 
 
@@ -39,7 +39,7 @@ def _interpolate(
             for x in range(WIDTH):
                 over_y = splat(0)
                 for y in range(WIDTH):
-                    tap = load_some(grid, corner + x * plane + y * row + lane, run - lane)
+                    tap = load(grid, corner + x * plane + y * row + lane)
                     over_y = over_y + splat(taps[i, 1, y]) * tap
                 over_x = over_x + splat(taps[i, 0, x]) * over_y
             store(line, lane, over_x)
@@ -76,14 +76,12 @@ def _spread(
             for z in range(WIDTH):
                 store_some(line, z * width + lane, width - lane, splat(taps[i, 2, z]) * values)
         corner = corners[i] * width
-        for lane in range(0, run, LANES):
-            along_z = load(line, lane)
-            for x in range(WIDTH):
-                along_x = splat(taps[i, 0, x]) * along_z
+        for x in range(WIDTH):
+            for lane in range(0, run, LANES):
+                along_x = splat(taps[i, 0, x]) * load(line, lane)  # zero past the run's end
                 for y in range(WIDTH):
                     at = corner + x * plane + y * row + lane
-                    added = load_some(grid, at, run - lane) + splat(taps[i, 1, y]) * along_x
-                    store_some(grid, at, run - lane, added)
+                    store(grid, at, load(grid, at) + splat(taps[i, 1, y]) * along_x)
 
 
 class Gridding:
@@ -109,6 +107,11 @@ class Gridding:
         steps = np.rint((position - first)[self.order] * KERNEL_STEPS).astype(np.int32)
         self._taps = table.take(steps, axis=0)
         self._nodes = nodes[self.order].astype(np.int32)
+
+    def new_grid(self) -> Array:
+        """Return the spectra of one basis image, all zero."""
+        floats = aligned_zeros(2 * int(np.prod(self._shape)))
+        return floats.view(np.complex64).reshape(*self._shape, 1)
 
     def interpolate(self, spectra: Array, temporal: Array, out: Array) -> None:
         """Set ``out`` (echoes, samples), given ``temporal`` as (nodes, echoes, rank)."""

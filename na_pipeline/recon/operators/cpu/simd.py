@@ -2,7 +2,8 @@
 
 The inner loops of gridding and of the band transform run over a dozen numbers and keep their
 sums in registers, which LLVM's loop vectoriser does not manage. Arrays are flat and C-contiguous;
-nothing here checks bounds.
+nothing here checks bounds. Masked loads are slow on some processors, so kernels read whole vectors,
+and their arrays come from `aligned_zeros`, which has room for that.
 """
 
 import operator
@@ -113,18 +114,6 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
 
     return types.void(array, types.int64, _vector), emit
-
-
-@intrinsic
-def load_some(typing: Any, array: Any, index: Any, count: Any) -> Any:
-    """Like ``load``, but read ``count`` lanes at most and leave the others zero."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        operands = [address, _INT(4), _first_lanes(builder, args[2]), _FLOATS(None)]
-        return _call(builder, f"llvm.masked.load.v{LANES}f32.p0", _FLOATS, operands)
-
-    return _vector(array, types.int64, types.int64), emit
 
 
 @intrinsic

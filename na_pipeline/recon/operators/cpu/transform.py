@@ -13,7 +13,6 @@ from na_pipeline.recon.operators.cpu.simd import (
     inline,
     kernel,
     load,
-    load_some,
     splat,
     store,
     store_some,
@@ -49,8 +48,8 @@ def _transform_axis(
             count = stop - column
             read, write = repeat * n_in * stride + column, repeat * n_out * stride + column
             for n in range(pairs_in):
-                above = load_some(source, read + (n_in // 2 + n) * stride, count)
-                below = load_some(source, read + (pairs_in - 1 - n) * stride, count)
+                above = load(source, read + (n_in // 2 + n) * stride)
+                below = load(source, read + (pairs_in - 1 - n) * stride)
                 store(scratch, 2 * n * LANES, above + below)
                 store(scratch, (2 * n + 1) * LANES, times_i(above - below))
             w = np.uint64(0)
