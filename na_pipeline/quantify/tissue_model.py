@@ -34,6 +34,7 @@ _ALWAYS = ("white", "grey", "fluid", "dephased")
 _NEVER_FITTED = ("Blur", "FluidT2star")
 _MEASURABLE_SHARE = 0.15  # the prior spread of hidden fluid where the scan can overrule it
 _LOSS = 0.5  # the prior spread of the share of the eyes that dephases
+_UNSEEN_LOSS = 0.2  # the same where it is not fitted
 _FREE = 10.0  # the prior spread of a level, in units of pure fluid
 
 
@@ -96,10 +97,11 @@ class TissueModel:
 
         # Hidden fluid shows as outer cortex that is brighter and decays more slowly than the inner.
         wet = np.array([name.endswith(WET) for name in self.names])
-        self._pinned = wet & ("wm" not in parts)
+        # In one echo, dephasing blurs the eyes much as the unlabelled tissue around them does.
+        loss = np.equal(self.names, "vitreous_loss")
+        self._pinned = (wet & ("wm" not in parts)) | (loss & (len(values) == 1))
         self.levels = np.array([self._guess(name) for name in parts])
-        spreads = np.where(self._pinned, 1e-5, np.where(wet, _MEASURABLE_SHARE, _FREE))
-        spreads[np.equal(self.names, "vitreous_loss")] = _LOSS
+        spreads = np.select([self._pinned, wet, loss], [1e-5, _MEASURABLE_SHARE, _LOSS], _FREE)
         priors = np.reshape([prior(name) for name in self.fitted], (-1, 2))
         self._expected = np.r_[self.levels, priors[:, 0]]
         self._stiffness = np.r_[spreads, priors[:, 1]] ** -2.0
@@ -236,9 +238,11 @@ class TissueModel:
         assumed = [name for name in self._uncertain if name not in self.fitted]
         for name, slope in zip(assumed, self._slopes(assumed), strict=True):
             yield "LesionT2star" if name.startswith(LESION) else name, prior(name)[1] * slope
-        for column, pinned in zip(self._columns(), self._pinned, strict=True):
-            if pinned:
+        for name, column, pinned in zip(self.names, self._columns(), self._pinned, strict=True):
+            if pinned and name.endswith(WET):
                 yield "HiddenFluid", HIDDEN_SHARE[1] * column
+            elif pinned:
+                yield "EyeDephasing", _UNSEEN_LOSS * column
         for name in filter(levels.__contains__, head.borders):
             surface = head.borders[name] * curves[head.parts[name].pool]
             if name.startswith(LESION):

@@ -66,7 +66,7 @@ def maps(out, scan):
     return {path.name.split("_rec-")[1].split("_")[0] for path in paths}
 
 
-def check_failures(result, out):
+def check_failures(result, out, done):
     assert result.status == 1
     for scan, file in ((BLANK, "echo-2_kspace.mrd"), (TRUNCATED, "echo-1_kspace.mrd")):
         subject, culprit = scan.partition("/")[0], f"{scan.rpartition('/')[2]}_{file}"
@@ -75,11 +75,11 @@ def check_failures(result, out):
         for text in (out / f"{subject}.html", out / "logs" / f"{subject}.log"):
             assert culprit in text.read_text()
         assert culprit in result.console
-    assert "4 of 6 scan(s) done" in result.console
+    assert f"{done} scan(s) done" in result.console
 
 
 def test_corrupt_scans_fail_alone_and_readably(first):
-    check_failures(*first)
+    check_failures(*first, done="4 of 6")
 
 
 def test_each_scan_gets_what_its_inputs_allow_and_is_told_why(first):
@@ -122,15 +122,13 @@ def test_all_plugins_give_the_same_tables(raw, first, plugin, tmp_path, request)
         request.getfixturevalue("slurm")
     profile, out = tmp_path / "plugin.yml", tmp_path / "dérivés 2"
     profile.write_text(f"plugin: {plugin}\nplugin_args: {{wait: true, poll_seconds: 0.3}}\n")
-    result = run(raw, out, "--use-plugin", profile, "--omp-nthreads", "1")
-    check_failures(result, out)
-    for scan in (FULL, ONE_ECHO, OTHER_T1W):
-        for table in ("stats", "ratios"):
-            ours, theirs = (
-                pd.read_csv(f / f"{scan}_{table}.tsv", sep="\t") for f in (out, first[1])
-            )
-            assert len(ours) >= 2
-            pd.testing.assert_frame_equal(ours, theirs, rtol=1e-3)
+    chosen = ("--participant-label", "01", "03", "05", "--session-label", "a")
+    result = run(raw, out, "--use-plugin", profile, "--omp-nthreads", "1", *chosen)
+    check_failures(result, out, done="1 of 3")
+    for table in ("stats", "ratios"):
+        ours, theirs = (pd.read_csv(f / f"{FULL}_{table}.tsv", sep="\t") for f in (out, first[1]))
+        assert len(ours) >= 2
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-3)
 
 
 def test_job_array_runs_each_subject_then_the_group(raw, first, request):

@@ -85,7 +85,8 @@ def test_a_rerun_keeps_each_file_column_and_key(study):
 
     old_record, old_stats, old_files = contents()
     raw = snapshot(study / "raw")
-    assert run(study, "participant") == 0
+    # The release simulated no saturation, as the upgrade steps in the changelog say.
+    assert run(study, "participant", "--saturation-correction", "off") == 0
     record, stats, files = contents()
 
     assert record["Status"] == "done" and record["Fingerprint"] != old_record["Fingerprint"]
