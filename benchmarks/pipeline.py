@@ -4,7 +4,8 @@
     python benchmarks/pipeline.py RAW [-o OUT] [flags of na-pipeline]
 
 Memory is the largest sum of the resident sizes of all the command's processes, which counts the
-libraries that they share once for each.
+libraries that they share once for each. So that machines can be compared, the time is also given in
+pairs: a forward and an adjoint FINUFFT of six 128^3 images at the paper's samples, on two threads.
 """
 
 import argparse
@@ -16,6 +17,12 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+
+import finufft
+import numpy as np
+
+from na_pipeline.simulate.protocol import PAPER
+from na_pipeline.simulate.trajectories import make_trajectory
 
 STEP = re.compile(r": (\w+) done in ([\d.]+) s")
 USAGE = re.compile(r": (\w+) used ([\d.]+) s of CPU .* peaked at ([\d.]+) GB")
@@ -48,6 +55,22 @@ def measure(command: list[str], environment: dict[str, str]) -> tuple[float, flo
     return seconds, peak, text
 
 
+def pair_seconds() -> float:
+    """Return the better of two timings of a pair."""
+    shape, times = (2 * PAPER.matrix,) * 3, []
+    k = make_trajectory(PAPER).reshape(-1, 3) * (2 * np.pi / shape[0])
+    options = {"dtype": "complex64", "nthreads": 2, "upsampfac": 1.25}
+    forward, adjoint = (finufft.Plan(kind, shape, 6, 1e-3, **options) for kind in (2, 1))
+    for plan in (forward, adjoint):
+        plan.setpts(*np.ascontiguousarray(k.T, np.float32))
+    images = np.ones((6, *shape), np.complex64)
+    for _ in range(2):
+        start = time.perf_counter()
+        adjoint.execute(forward.execute(images))
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
@@ -64,15 +87,19 @@ def main() -> None:
             subprocess.run(
                 [Path(sys.executable).with_name("na-tools"), "simulate", raw], check=True
             )
-        command = [sys.executable, "-m", "na_pipeline", raw, args.output or f"{scratch}/out"]
+        out = Path(args.output or f"{scratch}/out")
+        command = [sys.executable, "-m", "na_pipeline", raw, str(out)]
         command += ["participant", "-v", "--work-dir", f"{scratch}/work", *flags]
         cache = {"NUMBA_CACHE_DIR": f"{scratch}/kernels"} if args.cold else {}
         seconds, peak, log = measure(command, {**os.environ, **cache})
+        size_mb = sum(path.stat().st_size for path in out.rglob("*")) / 1e6
     usage = {name: rest for name, *rest in USAGE.findall(log)}
     print("| Step | Wall (s) | CPU (s) | Memory (GB) |\n|---|---|---|---|")
     for name, wall in STEP.findall(log):
         print(f"| {name} | {wall} | {' | '.join(usage[name])} |")
     print(f"| whole command | {seconds:.1f} | | {peak:.2f} |")
+    pair = pair_seconds()
+    print(f"\nThat is {seconds / pair:.1f} pairs of {pair:.1f} s. It leaves {size_mb:.0f} MB.")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ _SIZES = 1.06 ** np.arange(-3, 4)
 _CLASSES = 6
 _DETAIL_MM = (2.5, 7.0)  # the two Gaussian widths whose difference is an image's detail
 _PEEL_MM = 14.0
+_LOWEST_LEVEL = 0.7  # of the median within the head
 _SHADING_MM = 18.0  # wider than the ventricles, narrower than the loops of an array
 
 
@@ -186,6 +187,8 @@ def _unshaded(sodium: Volume) -> tuple[Volume, Head]:
             for data in (np.sqrt(flat.data) * head, head)
         )
         level *= (total / weight) ** 2
+        # Without a floor it would follow the faint halo of a blurred head ever further out.
+        level = np.maximum(level, _LOWEST_LEVEL * np.median(level[head > 0]))
     outline = find_head(Volume(signal / level, small.affine))
     mapping = np.linalg.inv(small.affine) @ sodium.affine
     shape = sodium.data.shape
