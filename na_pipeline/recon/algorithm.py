@@ -78,7 +78,7 @@ def guided(
     with use_threads(threads):
         images = (  # lines 2 and 3
             Solve(problem, Cost("AGR", beta, xi, echo), settings, progress).image(start, prior)
-            for echo, start in enumerate(cr.images)
+            for echo, start in enumerate(cr.images[: len(problem.echoes)])
         )
         return summarise(
             "AGR", problem, images, settings, BetaU=beta, Eta=settings.eta, BetaUSource=source

@@ -137,5 +137,5 @@ def test_a_masked_image_says_what_it_lacks():
     scan = series([magnitude(scanned(head(48), 16, 0.54, 2.0)) * (head(48) > 0)])
     problem = recon.prepare(scan, ReconSettings())
     assert codes(problem.warnings) == ["image-no-noise"]
-    assert "Hamming" in problem.details["Assumed"][0]
+    assert "hamming-filter" in problem.details["Assumed"][0]
     assert not recon.prepare(replace(scan, noise=2.0), ReconSettings()).warnings

@@ -2,11 +2,12 @@
 
 The centre of k-space is sampled densely enough for an image of twice the field of view. What that
 image shows of the body beyond the grid is taken out of the data, if no image on the grid fits it.
-Readouts that are not oversampled also put aliases of the head there, but those the grid does fit.
+Readouts that are not oversampled also put aliases of the head there, but then the grid fits all.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -76,14 +77,19 @@ class WideView:
         return np.concatenate([encoding.separate(encoding.forward(part))[0] for part in parts])
 
     def is_foreign(self, signal: np.ndarray) -> bool:
-        """Whether no object within the field of view could have given a result of `signal`."""
+        """Whether the data hold a result of `signal` that no object on the grid could give."""
         (wide,), backend = self._encoding.echoes, self._encoding.backend
         maps = np.ones((1, *(n // 2 for n in self._encoding.shape)), np.complex64)
         narrow = replace(wide, trajectory=wide.trajectory / 2, maps=maps)
         encoding = Encoding([narrow], self._encoding.basis, backend)
-        data = encoding.arrange([max(signal, key=np.linalg.norm)])
-        left = data - encoding.forward(solve_quadratic(encoding, data, WIDE_BETA / 20, 5e-3)[0])
-        return inner(left, left, backend.xp) > FOREIGN**2 * inner(data, data, backend.xp)
+        coil = np.argmax([np.linalg.norm(row) for row in signal])
+        part, whole = (encoding.arrange([rows[coil]]) for rows in (signal, wide.data))
+        left, unexplained = (
+            data - encoding.forward(solve_quadratic(encoding, data, WIDE_BETA / 20, 5e-3)[0])
+            for data in (part, whole)
+        )
+        dot = partial(inner, xp=backend.xp)
+        return FOREIGN**2 * dot(part, part) < dot(left, left) < 2 * dot(left, unexplained)
 
 
 def widest_k(readouts: int) -> float:
