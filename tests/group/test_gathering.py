@@ -126,7 +126,10 @@ def test_the_summary_stacks_recommended_values_and_makes_those_of_older_scans(co
     write_scan(cohort.out, make_scan(cohort.raw), with_summary(make_results()))
     corrected = {STATS: {"mean_pvc": "41", "mean_pvc_se": "2"}, RATIOS: {"gm_wm_pvc": "1.49"}}
     cohort.add("02", cells=corrected, record={"Quality": "check"})
-    cohort.add("03", record={"Quality": None})
+    older = cohort.add("03").path(RECORD)
+    content = json.loads(older.read_text())
+    del content["Quality"]
+    older.write_text(json.dumps(content))
     tables, warnings = run(cohort)
     table = tables["summary"]
     assert " ".join(table.columns[:7]) == "participant_id region value se units basis quality"
