@@ -32,6 +32,7 @@ def marker_in_t1w(case, alignment):
     return apply_affine(np.linalg.inv(alignment.t1w_to_sodium) @ alignment.affine, voxel)
 
 
+@pytest.mark.slow
 def test_a_right_header_stands_and_threads_change_nothing():
     case = scene("AIR", marker=True)
     one, three = (aligned(case, case.geometry, threads=n) for n in (1, 3))
@@ -44,6 +45,7 @@ def test_a_right_header_stands_and_threads_change_nothing():
     assert json.loads(json.dumps(one.details)) == pickle.loads(pickle.dumps(one)).details
 
 
+@pytest.mark.slow
 def test_it_holds_from_30_degrees_and_80_mm():
     case = scene(pose=rigid((20, -15, 17), (50, -50, 38)))
     alignment = aligned(case, case.geometry)
@@ -82,6 +84,7 @@ def test_a_wrong_header_is_overruled_aloud(fault):
     assert alignment.warnings[0].facts["used"] == "LPS"
 
 
+@pytest.mark.slow
 def test_a_symmetric_head_leaves_the_sides_to_the_header_or_the_sidecar():
     case, t1w = scene(labels=symmetric(colin("dseg"))), symmetric(colin("T1w"))
     unknown = aligned(case, None, t1w)
@@ -98,6 +101,7 @@ def test_a_symmetric_head_leaves_the_sides_to_the_header_or_the_sidecar():
     assert case.error_mm(settled) < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("directions", ["RPS", "LSA"])
 def test_wrong_directions_are_obeyed_and_the_right_ones_named(directions):
     alignment = aligned(scene(), None, directions=directions)
@@ -107,6 +111,7 @@ def test_wrong_directions_are_obeyed_and_the_right_ones_named(directions):
     assert alignment.failed or directions == "RPS"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("content", ["blank", "ball"])
 def test_an_image_of_no_head_fails_with_advice(content):
     case = scene(shape=(32, 32, 32))
@@ -119,6 +124,7 @@ def test_an_image_of_no_head_fails_with_advice(content):
     assert np.isfinite(alignment.prior.data).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scale", "error", "axis"),
     [(1.13, 0.13, None), (0.945, -0.055, None), ((1, 0.955, 1), -0.045, 1)],
@@ -132,6 +138,7 @@ def test_a_wrong_field_of_view_is_noticed(scale, error, axis):
     assert alignment.failed == (error > 0.1)
 
 
+@pytest.mark.slow
 def test_an_image_holds_under_the_shading_of_an_array_and_beside_a_tube():
     case = scene()
     x, y, z = (np.indices(case.cr.shape) - 28) / 21
@@ -150,6 +157,7 @@ def test_the_axes_of_a_mirrored_image_stand_with_a_warning():
     assert (said["stated"], said["better"], said["from_sidecar"]) == ("RPS", "LPS", False)
 
 
+@pytest.mark.slow
 def test_a_forced_registration_is_used_and_warned_of():
     case = scene()
     alignment = align(case.cr, (250, 250, 250), case.geometry, colin("T1w"), force=True)
@@ -157,6 +165,7 @@ def test_a_forced_registration_is_used_and_warned_of():
     assert facts(alignment.warnings, "registration-forced")["size_error"] == pytest.approx(0.12)
 
 
+@pytest.mark.slow
 def test_a_head_askew_in_the_t1w_still_meets_its_mirror_image():
     case, t1w, askew = scene("IRA"), colin("T1w"), rigid((21, 15, -15), (0, 60, -50))
     alignment = aligned(case, None, Volume(t1w.data, askew @ t1w.affine))
@@ -170,6 +179,7 @@ def test_a_head_askew_in_the_t1w_still_meets_its_mirror_image():
     assert np.corrcoef(alignment.prior.data[expected > 30], expected[expected > 30])[0, 1] > 0.98
 
 
+@pytest.mark.slow
 def test_a_real_pair_fits_and_another_person_is_flagged(public_data):
     sodium = load_volume(public_data / "sodium_7t" / "c2p_hr.nii.gz")
     fov_mm = sodium.spacing_mm * sodium.data.shape

@@ -80,6 +80,7 @@ def loaded(tmp_path, image, name="T1w.nii"):
     return load_t1w(tmp_path / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "warning"),
     [

@@ -30,6 +30,7 @@ def test_an_empty_image_has_no_tubes():
     assert not find_tubes(Volume(np.zeros((20, 20, 20)), np.eye(4))).data.any()
 
 
+@pytest.mark.slow
 def test_dim_tubes_are_found_between_bright_ones_in_a_holder():
     truths = [tube((77, y, 25), (0, 0, 1), 20) for y in (-33, -11, 11, 33)]
     image = head() + sum(c * t for c, t in zip((20, 140, 40, 100), truths, strict=True))
@@ -58,6 +59,7 @@ def test_the_guide_gains_the_walls_and_keeps_the_rest():
     assert np.linalg.norm(edge_directions(guide, 0.005, SHAPE), axis=0)[wall].min() > 0.99
 
 
+@pytest.mark.slow
 def test_the_real_head_has_two_bottles_at_the_forehead_and_two_at_the_neck():
     path = Path(os.environ.get("NA_PIPELINE_TEST_DATA", "missing")) / "sodium_7t/c2p_hr.nii.gz"
     if not path.is_file():

@@ -199,6 +199,7 @@ def test_b1_and_saturation_are_divided_out():
     assert values(result) == pytest.approx([62, 35], rel=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scan", "reason"),
     [

@@ -68,6 +68,7 @@ def test_noise_alone_gives_a_constant_phase():
     np.testing.assert_allclose(fit_phase(gain), np.pi / 2, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slope_hz", "offset_hz"), [(120, -8), (0, 20)])
 def test_off_resonance_is_found_and_mended(clean_error, slope_hz, offset_hz):
     acquisition = scan(slope_hz=slope_hz, offset_hz=offset_hz)
@@ -151,6 +152,7 @@ def test_a_pose_is_found_from_further_off_than_the_finest_detail(seed, size):
     assert error_mm < 0.2
 
 
+@pytest.mark.slow
 def test_a_head_too_far_off_is_not_moved_by_guess_and_both_checks_say_so():
     far = Pose(Rotation.from_rotvec([0, 0, 70], degrees=True), np.array([35.0, 0, 20]))
     acquisition = with_echo(scan(), 1, data=moved_signal(scan().echoes[1], far)[None, None])

@@ -60,6 +60,7 @@ def solve(problem, solver, device):
     return cr, agr, joint, recon.known_decay(problem, agr, PRIOR, KNOWN, settings, threads=1)
 
 
+@pytest.mark.slow
 def test_prepare_gives_the_cpus_problem(cuda):
     host, problem = prepared(ARRAY), recon.prepare(acquire(*ARRAY), CUDA, threads=1)
     inside = CLASSES > 0
@@ -72,6 +73,7 @@ def test_prepare_gives_the_cpus_problem(cuda):
         assert relative_error(found.maps[:, inside], expected.maps[:, inside]) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["fast", "reference"])
 @pytest.mark.parametrize("case", [PLAIN, ARRAY], ids=["plain", "array-off-resonance"])
 def test_every_method_gives_the_cpus_result(cuda, case, solver):

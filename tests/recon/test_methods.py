@@ -142,6 +142,7 @@ def test_the_residual_shows_signal_that_the_image_lacks():
     assert residual[lesion].mean() > residual[around].mean() + 3 * residual[around].std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("radius", [0.06, 0.12])
 def test_debiasing_restores_a_lesion_without_overshoot(radius):
     lost = []
@@ -229,6 +230,7 @@ def test_arrays_that_do_not_fit_are_refused(change, cause):
         recon.prepare(replace(scan(), echoes=tuple(map(change, scan().echoes))), SETTINGS)
 
 
+@pytest.mark.slow
 def test_the_automatic_weight_follows_the_noise_and_is_recorded():
     chosen = []
     for sigma in (3e-4, 0.01, 0.03):

@@ -14,6 +14,7 @@ def write_cfl(stem, array):
     stem.with_suffix(".cfl").write_bytes(array.astype("<c8").tobytes(order="F"))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
 def test_cr_agrees_with_bart(public_data, tmp_path):
     stored = np.load(public_data / "xenon" / "kspace.npz")

@@ -212,6 +212,7 @@ NO_T1W = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NO_T1W)
 def test_what_is_no_upright_t1w_is_refused(name):
     with pytest.raises(InputError, match=r"scan\.nii: cannot be labelled"):
