@@ -76,8 +76,9 @@ class Calibrate(Step):
             decay=inputs.decay,
             echo_time_ms=problem.echo_times_ms[0],
         )
+        tsc = result.apply(next(reversed(images.values())))
         details, warnings = judge_shading(
-            Volume(result.scale * next(iter(images.values())), affine),
+            Volume(tsc, affine),
             regions,
             channels=problem.details.get("Coils") or problem.details["NoiseChannels"],
             corrected=bool(correction and "ReceiveSource" in correction.details),
@@ -85,7 +86,6 @@ class Calibrate(Step):
         result = replace(
             result, details=result.details | details, warnings=result.warnings + warnings
         )
-        tsc = result.apply(next(reversed(images.values())))
         return {"calibration": result, "tsc": tsc, "affine": affine}
 
 

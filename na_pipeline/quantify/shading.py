@@ -24,7 +24,7 @@ def judge_shading(
     Parameters
     ----------
     image
-        The plainest magnitude image, divided by any gain.
+        The sharpest map, divided by any gain. Blur would pass for a brighter surface.
     regions
         The labels on its grid. Without them nothing is measured.
     channels

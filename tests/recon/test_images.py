@@ -58,6 +58,14 @@ def test_the_band_the_filter_and_the_noise_are_read_from_the_image(size, k_max, 
     assert measure_floor(image).sigma == pytest.approx(2.0, rel=0.15)
 
 
+@pytest.mark.parametrize(("channels", "sigma"), [(1, 0.15), (1, 0.3), (8, 0.1)])
+def test_a_halo_above_the_noise_does_not_narrow_the_band(channels, sigma):
+    truth = ndimage.gaussian_filter(head(64), 1.5) + 0.6
+    image = magnitude(scanned(truth, 16, 0.54, sigma, channels))
+    found = recon.prepare(series([image]), ReconSettings()).details
+    assert found["ResolutionMm"] == pytest.approx(FOV_MM / 32, rel=0.08)
+
+
 @pytest.mark.parametrize("channels", [1, 16])
 def test_the_floor_is_removed_from_faint_signal(channels):
     truth = ndimage.gaussian_filter(np.minimum(head(48), 40), 1)

@@ -240,7 +240,8 @@ def test_end_to_end(simulated, tmp_path):
     tsc = load_volume(files.path(naming.concentration("AGRdm")))
     member = Member(record, read_rows(files.path(naming.STATS)), [])
     assert member.value("AGRdm", "vitreous", "mean") == pytest.approx(145, rel=1e-3)
-    assert member.recipe["T1FluidMs"] == 60
+    assert member.recipe["SaturationCorrection"] == "on"
+    assert record.section("Calibration")["Saturation"]["FluidT1Ms"] == 55  # the default at 3 T
     plain = load(next(tmp_path.glob(".work/*/*/agrdm-*/agrdm.nii"))).magnitude
     factor = record.section("Calibration")["Factor"]
     np.testing.assert_allclose(tsc.data * gain.data, factor * plain, rtol=1e-3, atol=0.05)

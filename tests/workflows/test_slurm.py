@@ -1,4 +1,5 @@
 import subprocess
+from contextlib import suppress
 
 import pytest
 
@@ -88,14 +89,19 @@ def run_under_nipypes_own(root, workflow, plugin, monkeypatch):
 @pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
 def test_nipypes_own_plugins_split_a_path_at_its_space(tmp_path, monkeypatch, plugin):
     workflow = chains(tmp_path, "a", final=False, length=1)
-    with pytest.raises(RuntimeError, match=r"Unable to open file|No such file"):
+    with suppress(IndexError):  # one plugin fails to read the job's number, the other is silent
         run_under_nipypes_own(tmp_path / "my work", workflow, plugin, monkeypatch)
+    wait_for(lambda: not queue())
+    assert started(tmp_path) == []
+    run_under_nipypes_own(tmp_path / "work", workflow, plugin, monkeypatch)
+    assert wait_for(lambda: events(tmp_path))[0]["name"] == "a1"
+    wait_for(lambda: not queue())
 
 
 def test_under_nipypes_own_plugin_a_rejected_job_ends_all_subjects(tmp_path, monkeypatch):
     workflow = chains(tmp_path, final=False)
     step(workflow, "a1").plugin_args = {"sbatch_args": f"--mem={2 * MEMORY_MB}M"}
-    with pytest.raises(RuntimeError, match="Could not submit"):
+    with pytest.raises(IndexError):  # from looking for the job's number
         run_under_nipypes_own(tmp_path, workflow, "SLURM", monkeypatch)
     wait_for(lambda: not queue())
     assert "b2" not in started(tmp_path)

@@ -10,18 +10,22 @@ import numpy as np
 from scipy import fft, ndimage
 
 from na_pipeline.recon.preprocess.noise_floor import Floor, even_squares
+from na_pipeline.recon.weights import typical_value
 
 LINEAR_SHARE = 0.3  # of k_max is crossed at full speed; published sequences have 0.2 to 0.4
 HAMMING = 0.54
 _WINDOWS = np.linspace(0.5, 1, 51).round(2)
 _ZERO_FILLED = np.geomspace(0.24, 0.98, 60)
 _LONGEST_LAG = 2.5  # acquired voxels
+_BRIGHTEST_HALO = 0.02  # of the head's typical value
 # Scanners offer few filters, so an estimate that is within its error of one is that one.
 _NAMED = {HAMMING: (0.52, 0.58), 1.0: (0.8, 1.0)}
 _EDGE_SLOPE = 1.8  # times the spectrum's slope before it
 _NOISE_LEAK, _SIGNAL_LEAK = 0.15, 3e-3  # of their power, at most, lies beyond the end
 _LOWEST_EDGE = 10  # cycles/FOV
 _SMEAR = 5  # cycles/FOV, by which the fading can carry power past the end
+_CLIFF = np.log(8)  # the fall of the power over two shells, for good
+_CLIFF_OVER_FLOOR = 3  # times its fall over the next two
 _MIN_AIR_VOXELS = 2000
 
 
@@ -69,10 +73,7 @@ def find_band_limit(image: np.ndarray, fov_mm: np.ndarray, sigma: float) -> tupl
     blurred = ndimage.gaussian_filter(image, shape / 60)
     inside = blurred > 0.25 * np.percentile(blurred, 95)
     weight = ndimage.gaussian_filter(inside.astype(np.float32), shape / 35) ** 6
-    power = np.abs(fft.fftn((image - np.average(image, weights=weight)) * weight)) ** 2
-    shells = np.rint(ImageBand(fov_mm / longest_mm, 1).radius(image.shape)).astype(int).ravel()
-    totals = np.bincount(shells, power.ravel()) / (image.size * float((weight**2).sum()))
-    level = np.log(totals / np.maximum(np.bincount(shells), 1) + 1e-30)
+    totals, level = _by_shell(image, weight, fov_mm)
     nyquist = float((shape / 2 / fov_mm).max() * longest_mm)
     fall = -ndimage.gaussian_filter1d(level, 1, order=1, mode="nearest")
     leak = max(_NOISE_LEAK * sigma**2, _SIGNAL_LEAK * totals.sum())
@@ -85,7 +86,32 @@ def find_band_limit(image: np.ndarray, fov_mm: np.ndarray, sigma: float) -> tupl
             # The fading smears power outward, by about half a shell.
             middle = edge + (after - before) / (2 * (2 * peak - before - after)) - 0.5
             return min(float(middle), nyquist) / longest_mm, True
+    # The fading blurs the end of a coarse image away, but with little noise none is needed.
+    if cliff := _sheer_cliff(_by_shell(image, np.ones_like(weight), fov_mm)[1], nyquist):
+        return cliff / longest_mm, True
     return (least - _SMEAR) / longest_mm, False
+
+
+def _by_shell(
+    image: np.ndarray, weight: np.ndarray, fov_mm: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each shell's part of the weighted variance, and the logarithm of its mean power."""
+    power = np.abs(fft.fftn((image - np.average(image, weights=weight)) * weight)) ** 2
+    shells = np.rint(ImageBand(fov_mm / fov_mm.max(), 1).radius(image.shape)).astype(int).ravel()
+    totals = np.bincount(shells, power.ravel()) / (image.size * float((weight**2).sum()))
+    return totals, np.log(totals / np.maximum(np.bincount(shells), 1) + 1e-30)
+
+
+def _sheer_cliff(level: np.ndarray, nyquist: float) -> float | None:
+    """Return the shell at which the spectrum drops onto a floor, if it does."""
+    edges = range(_LOWEST_EDGE, min(int(nyquist) + 2, len(level) - 3))
+    falls = {edge: level[edge - 1] - level[edge + 1 :].max() for edge in edges}
+    edge = max(falls, key=falls.__getitem__, default=0)
+    if not edge or falls[edge] < max(
+        _CLIFF, _CLIFF_OVER_FLOOR * (level[edge + 1] - level[edge + 3])
+    ):
+        return None
+    return min(edge + float(level[edge] - level[edge + 1]) / float(falls[edge]) - 0.5, nyquist)
 
 
 def fit_grain(
@@ -93,7 +119,8 @@ def fit_grain(
 ) -> ImageBand | None:
     """Return the band that best explains the grain of the noise; None if no noise shows.
 
-    Squared magnitudes of noise correlate as the square of the complex values' correlation.
+    Squared magnitudes of noise correlate as the square of the complex values' correlation. A halo
+    of the head adds that correlation itself, and makes one channel pass for several.
     """
     if floor is None or floor.air.sum() < _MIN_AIR_VOXELS:
         return None
@@ -106,17 +133,30 @@ def fit_grain(
         for image in (floor.air, (even_squares(magnitude, floor.air) - 1) * floor.air)
     )
     radius = (np.arange(48) + 0.5) / 48
+    halos = _halos(magnitude, floor)
 
     def misfit(band: ImageBand) -> float:
         voxels = np.linalg.norm(2 * lags[near] * band.k_max, axis=-1)
         correlation = np.sinc(np.outer(voxels, radius)) @ (radius**2 * band.noise_power(radius))
         # A parabola takes up what is left of slow variation.
-        design = np.column_stack([correlation**2, np.ones(len(pairs)), voxels**2])
-        return float(np.linalg.lstsq(design, products / pairs)[1].sum())
+        slow = np.ones(len(pairs)), voxels**2
+        grains = (correlation * (correlation + 2 * halo) for halo in halos)
+        fits = (np.linalg.lstsq(np.column_stack([g, *slow]), products / pairs) for g in grains)
+        return min(float(fit[1].sum()) for fit in fits)
 
     best = min(candidates, key=misfit)
     named = (name for name, (low, high) in _NAMED.items() if low <= best.window <= high)
     return ImageBand(best.k_max, next(named, best.window))
+
+
+def _halos(magnitude: np.ndarray, floor: Floor) -> np.ndarray:
+    """Return the powers that a halo may have, over that of the noise.
+
+    It is faint beside the head, and at most explains all the channels but one.
+    """
+    by_signal = (_BRIGHTEST_HALO * typical_value(magnitude) / floor.sigma) ** 2 / 2 / floor.channels
+    shares = np.unique(np.linspace(0, min(by_signal, np.sqrt(1 - 1 / floor.channels)), 6))
+    return shares / (1 - shares)
 
 
 def find_band(
