@@ -263,7 +263,7 @@ def _size_error(
         return error, None, True
     blur = max(matcher.resolution_mm, 2 * spacing_mm) / _HEAD_RADIUS_MM
     errors = matcher.axis_ratios(match) - 1
-    allowed = np.maximum(NOTABLE_SIZE_ERROR, blur * np.where(errors > 0, 0.6, 0.3))
+    allowed = np.maximum(NOTABLE_SIZE_ERROR, blur * np.where(errors > 0, 0.7, 0.3))
     axis = int(np.argmax(np.abs(errors) / allowed))
     if abs(errors[axis]) <= allowed[axis]:
         return 0.0, None, False

@@ -20,6 +20,7 @@ from na_pipeline.volume import Volume
 SPOTS_MM = (10.0, 20.0)  # full widths at half maximum
 PEAK_Z, EDGE_Z = 5.5, 3.0
 MIN_EXCESS = 0.25  # of the brain's signal, as the mean over a spot
+SULCAL_EXCESS = 0.25  # more in cortex, where a sulcus that the labels missed adds about this much
 # A peak needs this share of tissue in a spot of this size, as labels err at the brain's surfaces.
 MIN_TISSUE, SURROUND_MM = 0.85, 16.0
 MIN_WEIGHT = 0.15  # of that of well-trusted tissue, below which a place is not judged
@@ -90,6 +91,11 @@ class _Search:
         inside = lattice.image(healthy * lattice.gaussian(4.0)) > 0.6 * self._gain
         self._deep = lattice.image(brain * lattice.gaussian(SURROUND_MM)) > MIN_TISSUE * self._gain
         self._level = float(np.mean([model.levels[model.names.index(n)] for n in head.labels]))
+        cortex = head.parts["cortical_gm"].spectrum if "cortical_gm" in head.parts else 0 * brain
+        self._least = [
+            MIN_EXCESS + SULCAL_EXCESS * lattice.image(cortex * lattice.gaussian(mm)) / self._gain
+            for mm in SPOTS_MM
+        ]
         # Excess sodium in disease decays more slowly than tissue, and faster than fluid.
         curves = model.curves()
         uniform = self.covariance.solve((curves["grey"] + curves["fluid"]) / 2 * brain)
@@ -109,13 +115,14 @@ class _Search:
         shape = self._lattice.shape
         z, peaks, raised = np.zeros(shape, np.float32), np.zeros(shape, bool), np.zeros(shape, bool)
         spots = self._spots(solved_residual)
-        for spot, weight, judged in zip(spots, self._weights, self._judged, strict=True):
+        sizes = zip(spots, self._weights, self._judged, self._least, strict=True)
+        for spot, weight, judged, least in sizes:
             scores = spot[judged] / np.sqrt(weight[judged])
             # The dark side shows the spread, as disease fills the bright one.
             low, middle = np.percentile(scores, (15.87, 50))
             scores = (scores - middle) / max(middle - low, 1e-12)
             z[judged] = np.where(np.abs(scores) > np.abs(z[judged]), scores, z[judged])
             excess = spot[judged] / weight[judged] / self._level
-            peaks[judged] |= (scores > PEAK_Z) & (excess > MIN_EXCESS) & self._deep[judged]
+            peaks[judged] |= (scores > PEAK_Z) & (excess > least[judged]) & self._deep[judged]
             raised[judged] |= (scores > EDGE_Z) & (excess > MIN_EXCESS * 2 / 3)
         return z, ndimage.label(ndimage.binary_propagation(peaks, mask=raised))[0]

@@ -36,6 +36,13 @@ def test_the_demo_runs_twice_and_prints_ratios_beside_the_truth(tmp_path, monkey
     assert sidecar.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
+def test_the_healthy_head_passes_although_its_labels_miss_sulci(tmp_path):
+    assert main(["demo", str(tmp_path)]) == 0
+    record = tmp_path / "derivatives/sub-01/anat/sub-01_acq-23Na_record.json"
+    assert json.loads(record.read_text())["QualityReasons"] == []
+
+
 @pytest.mark.parametrize("command", ["demo", "study"])
 def test_another_folder_is_left_alone(tmp_path, capsys, command):
     (tmp_path / "raw").mkdir()
