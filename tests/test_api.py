@@ -45,6 +45,7 @@ def test_reconstruct_finds_the_true_pose(scan):
     assert np.linalg.norm(error @ np.r_[truth.phantom.centre_mm(), 1]) < 2
 
 
+@pytest.mark.slow
 def test_what_the_input_does_not_allow_is_explained(scan):
     files, t1w, _ = scan
     coarse = na.ReconSettings(matrix=32, max_iterations=2)

@@ -68,6 +68,7 @@ def test_without_geometry_the_axes_are_found_and_the_marker_stays_left(direction
     assert not alignment.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [-np.eye(3), np.diag([-1, 1, 1]), np.eye(3)[[1, 2, 0]]],

@@ -21,6 +21,7 @@ def assert_found(found, truths):
         assert min(np.abs(share - truth).sum() for share in shares) < 0.2 * truth.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [2, 10])
 def test_nose_ears_eyes_and_noise_are_no_tubes(noise):
     assert not find_tubes(scanned(head(), noise)).data.any()
@@ -37,6 +38,7 @@ def test_dim_tubes_are_found_between_bright_ones_in_a_holder():
     assert_found(find_tubes(scanned(image), Volume(head(), AFFINE)), truths)
 
 
+@pytest.mark.slow
 def test_tubes_of_any_size_and_direction_are_found_whole():
     rng = np.random.default_rng(3)
     truths = [

@@ -180,6 +180,7 @@ def test_without_a_fluid_reference_the_maps_scale_is_used():
     assert fitted.ratios["gm_wm"].value == pytest.approx(grey / white)
 
 
+@pytest.mark.slow
 def test_b1_and_saturation_are_divided_out():
     head = small_head()
     position = np.linspace(-1, 1, head.shape[0], dtype=np.float32)
@@ -214,6 +215,7 @@ def test_a_scan_that_does_not_allow_it_says_why(scan, reason):
     assert facts(result.warnings, "partial-volume-skipped")["reason"]["code"] == reason
 
 
+@pytest.mark.slow
 def test_one_echo_takes_the_decay_that_is_given_and_allows_for_its_error():
     scan = spectra(echoes_ms=(0.4,))
     told = correct_spectra(scan, true_regions(), VITREOUS, DecaySettings((2.2, 17.6)))

@@ -87,6 +87,7 @@ def test_a_receiver_phase_is_not_taken_for_a_frequency(clean_error):
     assert error(problem, joint) < clean_error + 1e-3
 
 
+@pytest.mark.slow
 def test_a_given_field_map_is_placed_by_the_geometry():
     geometry = Geometry(np.array([[0, 0, 1.0], [-1, 0, 0], [0, -1, 0]]), np.array([5.0, -9, 20]))
     truth = true_field(120, -8)
@@ -163,6 +164,7 @@ def test_a_head_too_far_off_is_not_moved_by_guess_and_both_checks_say_so():
     assert codes(joint) == ["echoes-disagree"]
 
 
+@pytest.mark.slow
 def test_motion_between_averages_is_found_and_mended(clean_error):
     acquisition = scan(averages=(3, 2))
     for echo, averages in zip(acquisition.echoes, ([2], [0, 1]), strict=True):

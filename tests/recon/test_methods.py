@@ -106,6 +106,7 @@ def test_the_stopping_rule_is_near_a_run_five_times_as_long(solved):
     assert not late.converged and codes(late) == ["not-settled"]
 
 
+@pytest.mark.slow
 def test_threads_and_data_scale_change_nothing(solved):
     np.testing.assert_array_equal(solve(scan(), threads=3)[3].images, solved[3].images)
     for factor in (1e-18, 1e12):
@@ -160,6 +161,7 @@ def test_known_decay_recovers_the_concentration(solved):
     np.testing.assert_allclose(means(result.magnitude) / problem.scale, [60, 40, 145], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_an_array_gives_the_image_of_one_coil(solved):
     x, y, z = positions(IMAGE.shape)
     maps = np.exp([1.5 * x + 2j * y, -1.5 * x + 1j - 3j * z, 1.5 * y + 3j * x])

@@ -147,6 +147,7 @@ def test_a_subject_without_results_is_an_error(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_jobs_of_two_sessions_leave_a_report_with_both(tmp_path):
     write_scan(tmp_path, make_scan(RAW, ses="a", t1w=False), make_results(t1w=False))
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
