@@ -13,13 +13,7 @@ from typing import TYPE_CHECKING, Any
 from na_pipeline._version import __version__
 from na_pipeline.bids import mask_products, naming, standard_names
 from na_pipeline.bids.naming import ScanFiles
-from na_pipeline.bids.products import (
-    RAW_DATASET,
-    Catalogue,
-    ScanResults,
-    record_content,
-    scan_inputs,
-)
+from na_pipeline.bids.products import Catalogue, ScanResults
 from na_pipeline.bids.record import (
     ScanRecord,
     json_ready,
@@ -28,6 +22,7 @@ from na_pipeline.bids.record import (
     subject_records,
     write_record,
 )
+from na_pipeline.bids.record_content import RAW_DATASET, record_content, scan_inputs
 from na_pipeline.errors import InputError, UsageError
 from na_pipeline.io.files import write_json, write_text
 from na_pipeline.io.textfiles import read_json, read_text

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from na_pipeline.bids.layout import check_dataset, find_scans, read_filter_file
-from na_pipeline.bids.products import scan_inputs
+from na_pipeline.bids.record_content import scan_inputs
 from na_pipeline.io.images import save_volume
 from na_pipeline.io.scans import read_acquisition
 from na_pipeline.volume import Volume
