@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -62,11 +59,8 @@ def test_the_guide_gains_the_walls_and_keeps_the_rest():
 
 
 @pytest.mark.slow
-def test_the_real_head_has_two_bottles_at_the_forehead_and_two_at_the_neck():
-    path = Path(os.environ.get("NA_PIPELINE_TEST_DATA", "missing")) / "sodium_7t/c2p_hr.nii.gz"
-    if not path.is_file():
-        pytest.skip("needs NA_PIPELINE_TEST_DATA")
-    image = load_volume(path)
+def test_the_real_head_has_two_bottles_at_the_forehead_and_two_at_the_neck(public_data):
+    image = load_volume(public_data / "sodium_7t" / "c2p_hr.nii.gz")
     data = image.data.astype(np.float32)
     found = find_tubes(Volume(without_floor(data, measure_floor(data)), image.affine))
     volumes_ml = np.bincount(found.data.ravel())[1:] * found.voxel_ml

@@ -106,10 +106,11 @@ def _sheer_cliff(level: np.ndarray, nyquist: float) -> float | None:
     """Return the shell at which the spectrum drops onto a floor, if it does."""
     edges = range(_LOWEST_EDGE, min(int(nyquist) + 2, len(level) - 3))
     falls = {edge: level[edge - 1] - level[edge + 1 :].max() for edge in edges}
-    edge = max(falls, key=falls.__getitem__, default=0)
-    if not edge or falls[edge] < max(
-        _CLIFF, _CLIFF_OVER_FLOOR * (level[edge + 1] - level[edge + 3])
-    ):
+    if not falls:
+        return None
+    edge = max(falls, key=falls.__getitem__)
+    beyond = level[edge + 1] - level[edge + 3]
+    if falls[edge] < max(_CLIFF, _CLIFF_OVER_FLOOR * beyond):
         return None
     return min(edge + float(level[edge] - level[edge + 1]) / float(falls[edge]) - 0.5, nyquist)
 
