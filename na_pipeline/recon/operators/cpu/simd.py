@@ -1,9 +1,11 @@
 """A vector of float32 lanes for Numba kernels, and the decorator that compiles them.
 
-The inner loops of gridding and of the band transform run over a dozen numbers and keep their
-sums in registers, which LLVM's loop vectoriser does not manage. Arrays are flat and C-contiguous;
-nothing here checks bounds. Masked loads are slow on some processors, so kernels read whole vectors,
-and their arrays come from `aligned_zeros`, which has room for that.
+The inner loops of gridding, of the band transform and of the penalties keep a dozen running values
+in registers, which LLVM's loop vectoriser does not manage.
+
+Arrays are flat and C-contiguous; nothing here checks bounds. Masked loads are slow on some
+processors, so kernels read whole vectors, and their arrays come from `aligned_zeros`, which has
+room for that.
 """
 
 import operator
@@ -38,7 +40,12 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT, LANES)
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 _FAST = ("contract", "reassoc", "nsz", "arcp")
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {*_FAST, "afn", "nnan", "ninf"}}
+_OPTIONS = {
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "fastmath": {*_FAST, "afn", "nnan", "ninf"},
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -51,7 +58,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call."""
-    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def aligned_zeros(size: int) -> np.ndarray:
@@ -160,6 +167,38 @@ def times_i(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def shifted(typing: Any, before: Any, value: Any) -> Any:
+    """Return ``value`` moved up by one lane, with the last lane of ``before`` as its first."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.shuffle_vector(*args, _INTS(list(range(LANES - 1, 2 * LANES - 1))))
+
+    return _vector(_vector, _vector), emit
+
+
+@intrinsic
+def clipped(typing: Any, value: Any, low: Any, high: Any) -> Any:
+    """Return each lane within its bounds."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, low, high = args
+        value = builder.select(builder.fcmp_ordered("<", value, low), low, value)
+        return builder.select(builder.fcmp_ordered(">", value, high), high, value)
+
+    return _vector(_vector, _vector, _vector), emit
+
+
+@intrinsic
+def root(typing: Any, value: Any) -> Any:
+    """Return the square root of each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.v{LANES}f32", _FLOATS, args)
+
+    return _vector(_vector), emit
+
+
+@intrinsic
 def total(typing: Any, value: Any) -> Any:
     """Return the sum of the lanes."""
 
@@ -189,3 +228,4 @@ def _lanewise(operation: Callable[[Any, Any], Any], instruction: str) -> None:
 _lanewise(operator.add, "fadd")
 _lanewise(operator.sub, "fsub")
 _lanewise(operator.mul, "fmul")
+_lanewise(operator.truediv, "fdiv")

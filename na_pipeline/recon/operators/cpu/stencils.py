@@ -1,144 +1,179 @@
 """Proximal steps of the two structure-guided penalties, a plane at a time.
 
-Planes are flat, so that each loop is long and vectorises. A neighbour along y lies one row on and
-along z one element on; masks hold the gradient's scale and cut the differences at the border.
+A field is (x, parts, plane), and its planes are flat: a neighbour along y lies one row on and along
+z one element on. Masks hold the gradient's scale and cut the differences at the border. Zeros pad
+each plane, so that whole vectors and their neighbours can be read at its end.
+
+A sweep takes gradient, projection and divergence in one loop. The flux is P of a vector field,
+times the masks. Several sweeps pass through the planes together, each one plane behind the last,
+so that the fields come from main memory once for all of them. Each thread has a span of planes,
+and repeats its neighbours' work on copies of the planes beyond its ends.
 """
 
-import numpy as np
+from typing import Any
 
-from na_pipeline.recon.operators.cpu.simd import aligned_zeros, inline, kernel
+import numpy as np
+from numpy.typing import ArrayLike
+
+from na_pipeline.recon.operators.cpu.simd import (
+    LANES,
+    aligned_zeros,
+    clipped,
+    inline,
+    kernel,
+    load,
+    root,
+    shifted,
+    splat,
+    store,
+    total,
+)
 from na_pipeline.recon.operators.decay import MIN_RATIO
 from na_pipeline.recon.operators.priors import GRADIENT_SCALE, ImageSteps, RatioSteps, steepness
 from na_pipeline.recon.threads import over_range, parallel, split
 
 Array = np.ndarray
-ONE = np.float32(1)
-SCALE = np.float32(GRADIENT_SCALE)
+Triple = tuple[Any, Any, Any]  # a vector of lanes for each axis
+DEPTH = 7  # sweeps that pass together; their planes must fit into the cache
 _steepness = inline(steepness)
 
 
 @inline
-def _project(a: float, b: float, c: float, x: float, y: float, z: float) -> tuple[float, ...]:
-    """The paper's equation 13: remove from (a, b, c) its part along (x, y, z)."""
-    along = a * x + b * y + c * z
-    return a - along * x, b - along * y, c - along * z
+def _triple(array: Array, at: int, stride: int) -> Triple:
+    return load(array, at), load(array, at + stride), load(array, at + 2 * stride)
 
 
 @inline
-def _guided_gradient(field: Array, x: int, part: int, xi: Array, masks: Array, out: Array) -> None:
-    """Set ``out`` to P grad of one plane of one real part of a field."""
-    n = masks.shape[1]
-    here, ahead = field[x, part], field[min(x + 1, len(field) - 1), part]
-    below, beside = here[field.shape[2] - n :], here[1:]
-    xi_x, xi_y, xi_z, mask_y, mask_z = xi[x, 0], xi[x, 1], xi[x, 2], masks[0], masks[1]
-    out_x, out_y, out_z = out[0], out[1], out[2]
-    for i in range(n):
-        dx, dy, dz = ahead[i] - here[i], below[i] - here[i], beside[i] - here[i]
-        out_x[i], out_y[i], out_z[i] = _project(
-            SCALE * dx, mask_y[i] * dy, mask_z[i] * dz, xi_x[i], xi_y[i], xi_z[i]
-        )
+def _masked(field: Triple, masks: Triple) -> Triple:
+    return field[0] * masks[0], field[1] * masks[1], field[2] * masks[2]
 
 
 @inline
-def _flux(field: Array, x: int, xi: Array, masks: Array, out: Array) -> None:
-    """Set ``out``, behind its leading row of zeros, to the masked P of a vector field's plane."""
-    n = masks.shape[1]
-    row = out.shape[1] - n
-    mask_x = SCALE if x < len(xi) - 1 else np.float32(0)
-    xi_x, xi_y, xi_z, mask_y, mask_z = xi[x, 0], xi[x, 1], xi[x, 2], masks[0], masks[1]
-    in_x, in_y, in_z = field[0], field[1], field[2]
-    out_x, out_y, out_z = out[0, row:], out[1, row:], out[2, row:]
-    for i in range(n):
-        a, b, c = _project(in_x[i], in_y[i], in_z[i], xi_x[i], xi_y[i], xi_z[i])
-        out_x[i], out_y[i], out_z[i] = mask_x * a, mask_y[i] * b, mask_z[i] * c
+def _project(field: Triple, xi: Triple) -> Triple:
+    """The paper's equation 13: remove from a field its part along xi."""
+    along = field[0] * xi[0] + field[1] * xi[1] + field[2] * xi[2]
+    return field[0] - along * xi[0], field[1] - along * xi[1], field[2] - along * xi[2]
 
 
 @inline
-def _divergence(flux: Array, carried: Array, out: Array) -> None:
-    """Set ``out`` to grad^T of the flux; ``carried`` takes the x part from plane to plane."""
-    row = flux.shape[1] - len(out)
-    qx, qy, qz, above, before = (
-        flux[0, row:],
-        flux[1, row:],
-        flux[2, row:],
-        flux[1],
-        flux[2, row - 1 :],
-    )
-    for i in range(len(out)):
-        out[i] = carried[i] - qx[i] + above[i] - qy[i] + before[i] - qz[i]
-        carried[i] = qx[i]
+def _guided_gradient(
+    plane: Array, following: Array, at: int, row: int, xi: Triple, masks: Triple
+) -> Triple:
+    here = load(plane, at)
+    steps = load(following, at) - here, load(plane, at + row) - here, load(plane, at + 1) - here
+    return _project(_masked(steps, masks), xi)
+
+
+@inline
+def _flux(field: Triple, xi: Triple, masks: Triple) -> Triple:
+    return _masked(_project(field, xi), masks)
+
+
+@inline
+def _divergence(flux: Triple, before: Any, kept: Array, at: int, row: int, stride: int) -> Any:
+    """Return grad^T of the flux.
+
+    ``before`` is its z part one vector earlier. ``kept`` holds its x part in the plane before,
+    and ``stride`` further on, behind a row of zeros, its y part in this plane.
+    """
+    store(kept, at + stride + row, flux[1])
+    earlier = load(kept, at) + load(kept, at + stride) + shifted(before, flux[2])
+    store(kept, at, flux[0])
+    return earlier - flux[0] - flux[1] - flux[2]
+
+
+@inline
+def _into_disc(real: Any, imag: Any, by_real: Any, by_imag: Any, step: Any) -> tuple[Any, Any]:
+    """Move a complex dual along its gradient, and back into the unit disc."""
+    real, imag = real + step * by_real, imag + step * by_imag
+    shrink = splat(1) / root(clipped(real * real + imag * imag, splat(1), splat(1e30)))
+    return real * shrink, imag * shrink
+
+
+@inline
+def _plane(x: int, start: int, stop: int, state: Array, below: Array, above: Array) -> Array:
+    if x < start:
+        return below[x - start]
+    return state[x] if x < stop else above[x - stop]
+
+
+@inline
+def _is_due(x: int, start: int, stop: int, to_come: int, last: int) -> bool:
+    """Whether the sweeps to come need this plane, on their way to the planes of the span."""
+    return max(start - to_come - 1, 0) <= x <= min(stop - 1 + to_come, last)
 
 
 @kernel
-def _dtv_dual(
-    x: int, ahead: Array, dual: Array, xi: Array, masks: Array, step: float, g: Array
-) -> None:
-    """Move one plane of the dual along the gradient, and back into the unit discs."""
-    for part in range(2):
-        _guided_gradient(ahead, x, part, xi, masks, g[part])
-    for axis in range(3):
-        real, imag, g_real, g_imag = dual[x, 0, axis], dual[x, 1, axis], g[0, axis], g[1, axis]
-        for i in range(masks.shape[1]):
-            a, b = real[i] + step * g_real[i], imag[i] + step * g_imag[i]
-            shrink = ONE / np.sqrt(max(a * a + b * b, ONE))
-            real[i], imag[i] = a * shrink, b * shrink
-
-
-@kernel
-def _dtv_sweep(
-    start: int, stop: int, target: Array, removed: Array, ahead: Array, dual: Array, xi: Array,
-    masks: Array, step: float, weight: float, rate: float, g: Array, flux: Array, rows: Array,
+def _dtv_sweeps(
+    start: int, stop: int, below: Array, above: Array, memory: Array, schedule: Array,
+    state: Array, target: Array, xi: Array, masks: Array, n: int, row: int,
 ) -> None:  # fmt: skip
-    """One primal-dual step on a span of planes. The duals of start - 1 and stop - 1 are done."""
-    n, change = masks.shape[1], rows[2]
-    for part in range(2):
-        rows[part] = 0
-        if start:
-            _flux(dual[start - 1, part], start - 1, xi, masks, flux)
-            _divergence(flux, rows[part], change)
-    for x in range(start, stop):
-        if x < stop - 1:
-            _dtv_dual(x, ahead, dual, xi, masks, step, g)
-        for part in range(2):
-            _flux(dual[x, part], x, xi, masks, flux)
-            _divergence(flux, rows[part], change)
-            v, w, bar = target[x, part], removed[x, part], ahead[x, part]
-            for i in range(n):
-                move = rate * (weight * change[i] - w[i])
-                w[i] += move
-                bar[i] = v[i] - w[i] - move
+    """Primal-dual steps. ``state`` has two parts each of the extrapolated image and of what the
+    prox has removed from the target, and then six of the dual."""
+    size, last, depth = xi.shape[2], len(xi) - 1, len(schedule)
+    for front in range(start - depth, stop + depth):
+        for sweep in range(depth):
+            x = front - sweep
+            if not _is_due(x, start, stop, depth - 1 - sweep, last):
+                continue
+            here = _plane(x, start, stop, state, below, above)
+            following = _plane(min(x + 1, last), start, stop, state, below, above)
+            v, own, scale, kept = target[x], xi[x], masks[x // last], memory[sweep]
+            step, weight, rate = schedule[sweep, 0], schedule[sweep, 1], schedule[sweep, 2]
+            before = splat(0), splat(0)
+            for i in range(0, n, LANES):
+                e, m = _triple(own, i, size), _triple(scale, i, size)
+                g = _guided_gradient(here, following, i, row, e, m)
+                h = _guided_gradient(here, following, i + size, row, e, m)
+                a, b = _triple(here, i + 4 * size, size), _triple(here, i + 7 * size, size)
+                ax, bx = _into_disc(a[0], b[0], g[0], h[0], splat(step))
+                ay, by = _into_disc(a[1], b[1], g[1], h[1], splat(step))
+                az, bz = _into_disc(a[2], b[2], g[2], h[2], splat(step))
+                dual = ax, ay, az, bx, by, bz
+                for part in range(6):
+                    store(here, i + (4 + part) * size, dual[part])
+                fluxes = _flux((ax, ay, az), e, m), _flux((bx, by, bz), e, m)
+                for part in range(2):
+                    at = i + part * size
+                    change = _divergence(fluxes[part], before[part], kept, at, row, 2 * size)
+                    removed = load(here, at + 2 * size)
+                    move = splat(rate) * (splat(weight) * change - removed)
+                    store(here, at + 2 * size, removed + move)
+                    store(here, at, load(v, at) - removed - move - move)
+                before = fluxes[0][2], fluxes[1][2]
 
 
 @kernel
 def _dtv_begin(
     start: int, stop: int, image: Array, gradient: Array, anchor: Array, tau: float, pull: float,
-    target: Array, removed: Array, ahead: Array,
+    state: Array, target: Array,
 ) -> None:  # fmt: skip
     for x in range(start, stop):
         u, g, u0 = image[x], gradient[x], anchor[x]
         for i in range(len(u)):
             u[i] -= tau * (g[i] + pull * (u[i] - u0[i]))
         real, imag = target[x, 0], target[x, 1]
-        for i in range(len(real)):
+        for i in range(len(u) // 2):
             real[i], imag[i] = u[2 * i], u[2 * i + 1]
-        for part in range(2):
-            v, w, bar = target[x, part], removed[x, part], ahead[x, part]
-            for i in range(len(v)):
-                bar[i] = v[i] - w[i]
+        _take_prox(state[x], target[x])
+
+
+@inline
+def _take_prox(state: Array, target: Array) -> None:
+    """Put the image itself in the place of the extrapolated one."""
+    for i in range(0, target.size, LANES):
+        store(state, i, load(target, i) - load(state, i + target.size))
 
 
 @kernel
 def _dtv_end(
     start: int, stop: int, image: Array, anchor: Array, strayed: Array,
-    target: Array, removed: Array, ahead: Array,
+    state: Array, target: Array,
 ) -> None:  # fmt: skip
     for x in range(start, stop):
-        for part in range(2):
-            v, w, bar = target[x, part], removed[x, part], ahead[x, part]
-            for i in range(len(v)):
-                bar[i] = v[i] - w[i]
-        u, u0, real, imag = image[x], anchor[x], ahead[x, 0], ahead[x, 1]
-        for i in range(target.shape[2]):
+        _take_prox(state[x], target[x])
+        u, u0, real, imag = image[x], anchor[x], state[x, 0], state[x, 1]
+        for i in range(len(u) // 2):
             u[2 * i], u[2 * i + 1] = real[i], imag[i]
         summed = np.float32(0)
         for i in range(len(u)):
@@ -148,33 +183,35 @@ def _dtv_end(
 
 @kernel
 def _penalty(
-    start: int, stop: int, field: Array, xi: Array, masks: Array, g: Array, out: Array
-) -> None:
-    """Per plane: dTV of a field of two parts, or half the squared norm of P grad of one."""
+    start: int, stop: int, field: Array, is_complex: bool, out: Array,
+    xi: Array, masks: Array, n: int, row: int,
+) -> None:  # fmt: skip
+    """Per plane: dTV of a field's first two parts, or half the squared P grad of its first."""
+    size, last = xi.shape[2], len(xi) - 1
     for x in range(start, stop):
-        for part in range(field.shape[1]):
-            _guided_gradient(field, x, part, xi, masks, g[part])
-        out[x] = 0
-        for axis in range(3):
-            real, imag, summed = g[0, axis], g[1, axis], np.float32(0)
-            if field.shape[1] == 2:
-                for i in range(len(real)):
-                    summed += np.sqrt(real[i] * real[i] + imag[i] * imag[i])
+        here, following, own, scale = field[x], field[min(x + 1, last)], xi[x], masks[x // last]
+        summed = splat(0)
+        for i in range(0, n, LANES):
+            e, m = _triple(own, i, size), _triple(scale, i, size)
+            g = _guided_gradient(here, following, i, row, e, m)
+            if is_complex:
+                h = _guided_gradient(here, following, i + size, row, e, m)
+                for axis in range(3):
+                    summed = summed + root(g[axis] * g[axis] + h[axis] * h[axis])
             else:
-                for i in range(len(real)):
-                    summed += np.float32(0.5) * real[i] * real[i]
-            out[x] += summed
+                summed = summed + splat(0.5) * (g[0] * g[0] + g[1] * g[1] + g[2] * g[2])
+        out[x] = total(summed)
 
 
 @kernel
 def _smooth_begin(
     start: int, stop: int, ratio: Array, gradient: Array, image: Array, constants: Array,
-    current: Array, previous: Array, target: Array, share: Array,
+    state: Array, fixed: Array,
 ) -> None:  # fmt: skip
     stiffness, floor, pole, beta = constants[0], constants[1], constants[2], constants[3]
     for x in range(start, stop):
-        r, g, u, now, before = ratio[x], gradient[x], image[x], current[x, 0], previous[x, 0]
-        v, s = target[x], share[x]
+        r, g, u, now, before = ratio[x], gradient[x], image[x], state[x, 0], state[x, 1]
+        v, s = fixed[x, 0], fixed[x, 1]
         for i in range(len(r)):
             power = u[2 * i] * u[2 * i] + u[2 * i + 1] * u[2 * i + 1]
             metric = stiffness * _steepness(r[i], pole) * (power + floor)
@@ -184,27 +221,30 @@ def _smooth_begin(
 
 
 @kernel
-def _smooth_sweep(
-    start: int, stop: int, current: Array, previous: Array, target: Array, share: Array, xi: Array,
-    masks: Array, step: float, momentum: float, g: Array, flux: Array, rows: Array,
+def _smooth_sweeps(
+    start: int, stop: int, below: Array, above: Array, memory: Array, schedule: Array,
+    state: Array, fixed: Array, xi: Array, masks: Array, n: int, row: int,
 ) -> None:  # fmt: skip
-    """One projected heavy-ball step, written over ``previous``."""
-    carried, change = rows[0], rows[2]
-    carried[:] = 0
-    for x in range(max(start - 1, 0), stop):
-        _guided_gradient(current, x, 0, xi, masks, g[0])
-        _flux(g[0], x, xi, masks, flux)
-        _divergence(flux, carried, change)
-        if x >= start:
-            r, other, v, s = current[x, 0], previous[x, 0], target[x], share[x]
-            for i in range(len(v)):
-                slope = change[i] + s[i] * (r[i] - v[i] - change[i])
-                moved = r[i] - step * slope + momentum * (r[i] - other[i])
-                other[i] = min(max(moved, np.float32(MIN_RATIO)), ONE)
-
-
-def _zeros(*shape: int) -> Array:
-    return aligned_zeros(int(np.prod(shape))).reshape(shape)
+    """Projected heavy-ball steps. Each reads one part of ``state`` and writes over the other."""
+    size, last, depth = xi.shape[2], len(xi) - 1, len(schedule)
+    for front in range(start - depth, stop + depth):
+        for sweep in range(depth):
+            x = front - sweep
+            if not _is_due(x, start, stop, depth - 1 - sweep, last):
+                continue
+            step, momentum, part = schedule[sweep, 0], schedule[sweep, 1], int(schedule[sweep, 2])
+            here = _plane(x, start, stop, state, below, above)
+            following = _plane(min(x + 1, last), start, stop, state, below, above)[part]
+            now, other, given = here[part], here[1 - part], fixed[x]
+            own, scale, kept, before = xi[x], masks[x // last], memory[sweep], splat(0)
+            for i in range(0, n, LANES):
+                e, m = _triple(own, i, size), _triple(scale, i, size)
+                flux = _flux(_guided_gradient(now, following, i, row, e, m), e, m)
+                change, before = _divergence(flux, before, kept, i, row, 2 * size), flux[2]
+                r, target, share = load(now, i), load(given, i), load(given, i + size)
+                slope = change + share * (r - target - change)
+                moved = r - splat(step) * slope + splat(momentum) * (r - load(other, i))
+                store(other, i, clipped(moved, splat(MIN_RATIO), splat(1)))
 
 
 def _planes(array: Array) -> Array:
@@ -214,30 +254,41 @@ def _planes(array: Array) -> Array:
 class _Guided:
     def __init__(self, xi: Array) -> None:
         _, self._nx, ny, nz = xi.shape
-        self._n, self._padded = ny * nz, (ny + 1) * nz
-        self._xi = _zeros(self._nx, 3, self._n)
-        self._xi[:] = xi.reshape(3, self._nx, -1).swapaxes(0, 1)
-        masks = _zeros(2, ny, nz)
-        masks[0, :-1], masks[1, :, :-1] = SCALE, SCALE
-        self._masks = masks.reshape(2, -1)
+        self._n = ny * nz
+        # An odd number of cache lines keeps the fields' planes out of each other's cache sets.
+        self._size = 16 * ((self._n + nz) // 16 + 2 | 1)
+        directions = self._zeros(self._nx, 3)
+        directions[..., : self._n] = xi.reshape(3, self._nx, -1).swapaxes(0, 1)
+        scales = np.full((2, 3, ny, nz), GRADIENT_SCALE)  # for any plane, and for the last
+        scales[1, 0], scales[:, 1, -1], scales[:, 2, :, -1] = 0, 0, 0
+        masks = self._zeros(2, 3)
+        masks[..., : self._n] = scales.reshape(2, 3, -1)
+        self._guide = directions, masks, self._n, nz
         self._buffers: dict[int, tuple[Array, ...]] = {}
 
-    def _workspace(self, start: int) -> tuple[Array, ...]:
-        if start not in self._buffers:
-            self._buffers[start] = (
-                _zeros(2, 3, self._n),
-                _zeros(3, self._padded),
-                _zeros(3, self._n),
-            )
-        return self._buffers[start]
+    def _zeros(self, *shape: int) -> Array:
+        return aligned_zeros(int(np.prod(shape)) * self._size).reshape(*shape, -1)
 
-    def _value(self, field: Array) -> float:
+    def _sweep(self, sweeps: Any, schedule: ArrayLike, state: Array, fixed: Array) -> None:
+        """Call a kernel with a row of ``schedule`` for each sweep."""
+
+        def borrow(start: int, stop: int, depth: int) -> tuple[Any, ...]:
+            if start not in self._buffers:
+                self._buffers[start] = self._zeros(2, DEPTH, state.shape[1]), self._zeros(DEPTH, 4)
+            (below, above), memory = self._buffers[start]
+            before, after = state[max(start - depth, 0) : start], state[stop : stop + depth]
+            below[DEPTH - len(before) :], above[: len(after)], memory[:, :2] = before, after, 0
+            return start, stop, below, above, memory
+
+        rows = np.array(schedule, np.float32)
+        for first in range(0, len(rows), DEPTH):
+            rates = rows[first : first + DEPTH]
+            tasks = [(*span, rates) for span in over_range(borrow, self._nx, len(rates))]
+            parallel(lambda task: sweeps(*task, state, fixed, *self._guide), tasks)
+
+    def _value(self, state: Array, *, is_complex: bool) -> float:
         out = np.zeros(self._nx)
-
-        def planes(span: tuple[int, int]) -> None:
-            _penalty(*span, field, self._xi, self._masks, self._workspace(span[0])[0], out)
-
-        parallel(planes, split(self._nx))
+        over_range(_penalty, self._nx, state, is_complex, out, *self._guide)
         return float(out.sum())
 
 
@@ -247,33 +298,19 @@ class DirectionalTV(_Guided):
     def __init__(self, xi: Array, beta: float, anchor: Array, pull: float) -> None:
         super().__init__(xi)
         self._beta, self._anchor, self._pull = beta, _planes(anchor), pull
-        self._dual = _zeros(self._nx, 2, 3, self._n)
-        self._target, self._removed = _zeros(self._nx, 2, self._n), _zeros(self._nx, 2, self._n)
-        self._ahead = _zeros(self._nx, 2, self._padded)
+        self._fields = self._zeros(self._nx, 10), self._zeros(self._nx, 2)
 
     def step(self, image: Array, gradient: Array, steps: ImageSteps) -> float:
         """Move ``image`` to the prox at ``image - tau * gradient``; return the penalty there."""
-        fields = self._target, self._removed, self._ahead
         tau, lag = steps.tau / (1 + steps.tau * self._pull), steps.lag
-        weight = tau * self._beta
-        guide = self._dual, self._xi, self._masks, np.float32(lag / weight)
-        rates = np.float32(weight), np.float32(1 / (1 + lag))
-
-        def seam(span: tuple[int, int]) -> None:
-            _dtv_dual(span[1] - 1, self._ahead, *guide, self._workspace(span[0])[0])
-
-        def sweep(span: tuple[int, int]) -> None:
-            _dtv_sweep(*span, *fields, *guide, *rates, *self._workspace(span[0]))
-
-        u, strayed = _planes(image), np.zeros(self._nx)
+        weight, u, strayed = tau * self._beta, _planes(image), np.zeros(self._nx)
         descent = _planes(gradient), self._anchor, np.float32(tau), np.float32(self._pull)
-        over_range(_dtv_begin, self._nx, u, *descent, *fields)
-        for _ in range(steps.sweeps):
-            for span in split(self._nx):
-                seam(span)
-            parallel(sweep, split(self._nx))
-        over_range(_dtv_end, self._nx, u, self._anchor, strayed, *fields)
-        return self._beta * self._value(self._ahead) + self._pull / 2 * float(strayed.sum())
+        over_range(_dtv_begin, self._nx, u, *descent, *self._fields)
+        schedule = [(lag / weight, weight, 1 / (1 + lag))] * steps.sweeps
+        self._sweep(_dtv_sweeps, schedule, *self._fields)
+        over_range(_dtv_end, self._nx, u, self._anchor, strayed, *self._fields)
+        variation = self._value(self._fields[0], is_complex=True)
+        return self._beta * variation + self._pull / 2 * float(strayed.sum())
 
 
 class GuidedSmoothness(_Guided):
@@ -282,23 +319,16 @@ class GuidedSmoothness(_Guided):
     def __init__(self, xi: Array, beta: float) -> None:
         super().__init__(xi)
         self._beta = beta
-        self._fields = [_zeros(self._nx, 1, self._padded) for _ in range(2)]
-        self._target, self._share = _zeros(self._nx, self._n), _zeros(self._nx, self._n)
+        self._fields = self._zeros(self._nx, 2), self._zeros(self._nx, 2)
 
     def step(self, ratio: Array, gradient: Array, image: Array, steps: RatioSteps) -> float:
         """Move ``ratio`` by one proximal gradient step; return the penalty there."""
-        fixed = self._target, self._share
         constants = np.array([steps.stiffness, steps.floor, steps.pole, self._beta], np.float32)
         planes = _planes(ratio), _planes(gradient), _planes(image)
-        over_range(_smooth_begin, self._nx, *planes, constants, *self._fields, *fixed)
-
-        def sweep(task: tuple[tuple[int, int], Array]) -> None:
-            span, rates = task
-            guide = self._xi, self._masks, *rates
-            _smooth_sweep(*span, *self._fields, *fixed, *guide, *self._workspace(span[0]))
-
-        for rates in np.array(steps.schedule, np.float32):
-            parallel(sweep, [(span, rates) for span in split(self._nx)])
-            self._fields.reverse()
-        planes[0][:] = self._fields[0][:, 0, : self._n]
-        return self._beta * self._value(self._fields[0])
+        over_range(_smooth_begin, self._nx, *planes, constants, *self._fields)
+        # Both parts start alike, so the first may be the one that the last sweep writes.
+        count, state = len(steps.schedule), self._fields[0]
+        schedule = [(*rates, (count - n) % 2) for n, rates in enumerate(steps.schedule)]
+        self._sweep(_smooth_sweeps, schedule, *self._fields)
+        planes[0][:] = state[:, 0, : self._n]
+        return self._beta * self._value(state, is_complex=False)
