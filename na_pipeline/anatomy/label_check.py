@@ -5,8 +5,9 @@ from itertools import product
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import ndimage, signal
+from scipy import ndimage
 
+from na_pipeline.anatomy.correlation import correlate_within
 from na_pipeline.anatomy.labels import NAMED_REGIONS, NOT_TISSUE, VENTRICLES
 from na_pipeline.anatomy.resampling import bounding_box, cropped, rebinned, resample
 from na_pipeline.findings import Finding, clause
@@ -127,8 +128,7 @@ def _correlations(pattern: np.ndarray, mask: np.ndarray, image: np.ndarray) -> n
     """Correlate the masked part of a pattern with each place in a larger image."""
     pattern, ones = (pattern - pattern[mask].mean()) * mask, mask.astype(np.float32)
     products, sums, squares = (
-        signal.correlate(b, a, "valid", "fft")
-        for a, b in ((pattern, image), (ones, image), (ones, image**2))
+        correlate_within(b, a) for a, b in ((pattern, image), (ones, image), (ones, image**2))
     )
     spread = (squares - sums**2 / mask.sum()) * (pattern**2).sum()
     return products / np.sqrt(np.maximum(spread, 1e-6))

@@ -4,11 +4,14 @@ Resampling works in voxel indices, so it takes any affine, also the sheared ones
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
 
 import numpy as np
 import SimpleITK as sitk
 from nibabel.affines import apply_affine
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array
 
 from na_pipeline.volume import Volume
 
@@ -59,6 +62,13 @@ def resample(
 
     Linear interpolation gives float32; ``nearest`` keeps the data type.
     """
+    return np.ascontiguousarray(_resample(volume, shape, affine, nearest))
+
+
+def _resample(
+    volume: Volume, shape: Sequence[int], affine: np.ndarray, nearest: bool
+) -> np.ndarray:
+    """Resample in the order of the volume's memory, which is several times faster."""
     data = volume.data.astype(volume.data.dtype.newbyteorder("=") if nearest else "f4", copy=False)
     mapping = np.linalg.inv(volume.affine) @ affine
     # ITK's first index is the fastest in memory. Reordering the matrix spares a transposed copy.
@@ -66,13 +76,15 @@ def resample(
         data, rows = data.T, mapping[:3]
     else:
         rows = mapping[2::-1]
+    axes = linear_sum_assignment(np.abs(rows[:, :3]), maximize=True)[1]
     resampler = sitk.ResampleImageFilter()
     resampler.SetTransform(
-        sitk.AffineTransform(rows[:, 2::-1].ravel().tolist(), rows[:, 3].tolist())
+        sitk.AffineTransform(rows[:, axes].ravel().tolist(), rows[:, 3].tolist())
     )
-    resampler.SetSize([int(n) for n in reversed(shape)])
+    resampler.SetSize([int(shape[axis]) for axis in axes])
     resampler.SetInterpolator(sitk.sitkNearestNeighbor if nearest else sitk.sitkLinear)
-    return sitk.GetArrayFromImage(resampler.Execute(sitk.GetImageFromArray(data)))
+    result = sitk.GetArrayFromImage(resampler.Execute(sitk.GetImageFromArray(data)))
+    return result.transpose(np.argsort(axes[::-1]))
 
 
 def average_onto(volume: Volume, shape: Sequence[int], affine: np.ndarray) -> np.ndarray:
@@ -81,17 +93,40 @@ def average_onto(volume: Volume, shape: Sequence[int], affine: np.ndarray) -> np
     Samples lie about one source voxel apart: wider would alias, and a Gaussian filter would blur
     more than the target voxel does.
     """
-    steps = np.abs(np.linalg.inv(volume.affine) @ affine)[:3, :3]
-    parts = np.maximum(np.ceil(np.linalg.norm(steps, axis=0) - 0.1), 1).astype(int)
-    fine = resample(volume, parts * shape, subdivided(affine, parts))
+    parts = _parts(np.linalg.norm((np.linalg.inv(volume.affine) @ affine)[:3, :3], axis=0))
+    fine = _resample(volume, parts * shape, subdivided(affine, parts), nearest=False)
     for axis, n in enumerate(parts):
         before = (slice(None),) * axis
-        fine = np.add.reduce([fine[*before, i::n] for i in range(n)])
-    return fine / np.float32(parts.prod())
+        fine = reduce(np.add, (fine[*before, i::n] for i in range(n)))
+    return np.divide(fine, np.float32(parts.prod()), order="C")
+
+
+def _parts(steps: np.ndarray) -> np.ndarray:
+    """Return how many samples a voxel needs whose sides span so many of the source."""
+    return np.maximum(np.ceil(steps - 0.1), 1).astype(int)
 
 
 def rebinned(volume: Volume, spacing_mm: float) -> Volume:
-    """Average a volume onto voxels of about this size, with the same axes and extent."""
+    """Average a volume onto voxels of about this size, with the same axes and extent.
+
+    This is `average_onto`, one axis at a time.
+    """
     shape = np.maximum(np.round(volume.spacing_mm * volume.data.shape / spacing_mm), 1).astype(int)
-    affine = subdivided(volume.affine, shape / volume.data.shape)
-    return Volume(average_onto(volume, shape, affine), affine)
+    data = volume.data.astype(np.float32, copy=False)
+    for axis in np.argsort(data.strides)[::-1]:
+        rows = np.moveaxis(data, axis, 0)
+        order = "F" if rows.strides[1] < rows.strides[2] else "C"
+        planes = rows.reshape(len(rows), -1, order=order)
+        means = _averaging(len(rows), shape[axis]) @ planes
+        data = np.moveaxis(means.reshape(-1, *rows.shape[1:], order=order), 0, axis)
+    return Volume(np.ascontiguousarray(data), subdivided(volume.affine, shape / volume.data.shape))
+
+
+def _averaging(old: int, new: int) -> csr_array:
+    """Return the matrix of the means of linear interpolation over each new voxel."""
+    parts = int(_parts(np.array(old / new)))
+    samples = np.arange(new * parts)
+    at = np.clip((samples + 0.5) * old / len(samples) - 0.5, 0, old - 1)
+    weights = np.r_[1 - at % 1, at % 1].astype(np.float32) / parts
+    sources = np.r_[np.floor(at), np.ceil(at)].astype(int)
+    return csr_array((weights, (np.tile(samples // parts, 2), sources)), (new, old))

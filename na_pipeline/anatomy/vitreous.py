@@ -2,9 +2,10 @@
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
-from scipy import linalg, ndimage, optimize, signal, special
+from scipy import linalg, ndimage, optimize, special
 from scipy.spatial.transform import Rotation
 
+from na_pipeline.anatomy.correlation import correlate_within
 from na_pipeline.anatomy.labels import NOT_TISSUE, WHOLE_CEREBELLUM, label_name
 from na_pipeline.anatomy.resampling import resample
 from na_pipeline.anatomy.segmenter.atlas import BRAIN_TISSUES, TISSUES, Atlas
@@ -127,7 +128,7 @@ def _resemblance(sodium: Volume, expected: np.ndarray) -> np.ndarray:
     window = distance <= WINDOW_MM
     ball = _blurred_ball(distance, TYPICAL_RADIUS_MM, 3.0)
     match, total, squares = (
-        signal.fftconvolve(image, kernel * window, "valid")
+        correlate_within(image, kernel * window)
         for image, kernel in ((cube, ball - ball[window].mean()), (cube, 1.0), (cube**2, 1.0))
     )
     return match / np.sqrt(np.maximum(squares - total**2 / window.sum(), 1e-6))

@@ -7,13 +7,14 @@ files replace the old ones, and the new record appear. A lock per subject orders
 from __future__ import annotations
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from na_pipeline._version import __version__
 from na_pipeline.bids import mask_products, naming, standard_names
 from na_pipeline.bids.naming import ScanFiles
-from na_pipeline.bids.products import Catalogue, ScanResults
+from na_pipeline.bids.products import Catalogue, Product, ScanResults
 from na_pipeline.bids.record import (
     ScanRecord,
     json_ready,
@@ -82,7 +83,12 @@ def _is_ours(description: dict[str, Any]) -> bool:
 
 
 def write_scan(
-    output_dir: Path, scan: Scan, results: ScanResults, *, error: str | None = None
+    output_dir: Path,
+    scan: Scan,
+    results: ScanResults,
+    *,
+    error: str | None = None,
+    threads: int = 1,
 ) -> list[Path]:
     """Replace a scan's derivatives, and return their paths, with that of the record last.
 
@@ -95,16 +101,19 @@ def write_scan(
         content["Error"] = error
         content["Warnings"] = [warning for warning in content["Warnings"] if warning not in error]
     staging = output_dir / f"sub-{scan.subject}" / ".staging"
+
+    def stage(product: Product) -> str:
+        product.save(staging / files.path(product.name).name)
+        if product.sidecar:
+            name = files.path(naming.sidecar(product.name)).name
+            write_json(staging / name, json_ready(product.sidecar))
+        return product.name
+
     with subject_lock(output_dir, scan.subject):
         shutil.rmtree(staging, ignore_errors=True)  # left by a job that was killed
         try:
-            content["Products"] = []
-            for product in Catalogue(files, results, content):
-                product.save(staging / files.path(product.name).name)
-                if product.sidecar:
-                    name = files.path(naming.sidecar(product.name)).name
-                    write_json(staging / name, json_ready(product.sidecar))
-                content["Products"].append(product.name)
+            with ThreadPoolExecutor(threads) as pool:
+                content["Products"] = list(pool.map(stage, Catalogue(files, results, content)))
             files.folder.mkdir(parents=True, exist_ok=True)
             if error:
                 content |= _set_aside(files)

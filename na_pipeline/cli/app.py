@@ -34,7 +34,8 @@ def _run(args: argparse.Namespace) -> int:
 
                 return dry_run(args)
         console.move_caches_if_home_is_read_only(args.work_dir / "cache")
-        from na_pipeline.cli.participant import run_participants
+        with console.lasting_objects():
+            from na_pipeline.cli.participant import run_participants
 
         return run_participants(args)
     finally:

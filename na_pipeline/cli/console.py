@@ -1,5 +1,6 @@
 """What both commands share: the log on the console, the environment and the exit status."""
 
+import gc
 import logging
 import os
 import signal
@@ -60,6 +61,17 @@ def temporary_caches() -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="na-pipeline-") as folder:
         move_caches_if_home_is_read_only(Path(folder))
         yield
+
+
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """Spare what the block makes, such as libraries, from all searches for garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _is_writable(folder: Path) -> bool:

@@ -55,6 +55,10 @@ def run_participants(args: argparse.Namespace) -> int:
 def _run(workflow: Workflow, execution: Execution) -> list[StepNode]:
     tidying.keep_work(workflow)
     if execution.profile.is_local:
+        from na_pipeline.recon.operators.cpu.simd import start_numba
+
+        with console.lasting_objects():
+            start_numba()
         cpu_backend()  # where the steps are forked, Numba is thus loaded once for all
     return run_workflow(workflow, execution)
 

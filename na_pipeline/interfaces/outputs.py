@@ -90,7 +90,7 @@ class WriteScan(Step):
             atlases=read(inputs.parcels) or (),
             fingerprint=inputs.get_hashval(hash_method="timestamp")[1],
         )
-        write_scan(inputs.output_dir, inputs.scan, results)
+        write_scan(inputs.output_dir, inputs.scan, results, threads=inputs.num_threads)
         return {"written": results.fingerprint}
 
     def still_holds(self, folder: Path) -> bool:

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 from na_pipeline.anatomy import labels as numbers
 from na_pipeline.anatomy.labels import EYES, NAMED_REGIONS, NOT_TISSUE, VENTRICLES
 from na_pipeline.anatomy.regions import PartialVolumes, Regions
+from na_pipeline.anatomy.resampling import bounding_box
 from na_pipeline.quantify.relaxation import LESION
 from na_pipeline.recon.fields import resize
 from na_pipeline.recon.spectra import Lattice, Spectra
@@ -231,11 +232,15 @@ def _eyes(regions: Regions, spectra: Spectra) -> np.ndarray:
 
 def surface_per_mm(inner: np.ndarray, outer: np.ndarray, spacing_mm: np.ndarray) -> np.ndarray:
     """Return the area of the border between two images of shares, per volume."""
-    squares = np.zeros_like(inner)
+    area = np.zeros_like(inner)
+    if not inner.any():
+        return area
+    box = bounding_box(inner, 2)
+    inner, outer, squares = inner[box], outer[box], area[box]
     for axis, step in enumerate(spacing_mm.tolist()):
         slope = outer * np.gradient(inner, axis=axis) - inner * np.gradient(outer, axis=axis)
         squares += (slope / step) ** 2
-    return np.sqrt(squares)
+    return np.sqrt(area)
 
 
 def _outlines(brain: np.ndarray, spacing_mm: np.ndarray) -> list[np.ndarray]:
@@ -243,13 +248,18 @@ def _outlines(brain: np.ndarray, spacing_mm: np.ndarray) -> list[np.ndarray]:
     stride = max(round(_OUTLINE_VOXEL_MM / spacing_mm.max()), 1)
     step_mm = stride * spacing_mm
     outside = brain[::stride, ::stride, ::stride] < 0.5
-    grown = ndimage.distance_transform_edt(outside, step_mm) <= CLOSING_MM
-    depth_mm = ndimage.distance_transform_edt(ndimage.binary_fill_holes(grown), step_mm)
+    if outside.all():
+        return [brain] * (1 + len(SHELLS_MM))
+    box = bounding_box(~outside, int(CLOSING_MM / step_mm.min()) + 2)
+    grown = ndimage.distance_transform_edt(outside[box], step_mm) <= CLOSING_MM
+    depth_mm = np.zeros(outside.shape, np.float32)
+    depth_mm[box] = ndimage.distance_transform_edt(ndimage.binary_fill_holes(grown), step_mm)
     if stride > 1:
         depth_mm = ndimage.affine_transform(
             depth_mm, np.full(3, 1 / stride), 0, brain.shape, np.float32, order=1, mode="nearest"
         )
+    edge_mm = float(step_mm.mean())
     return [
-        np.maximum(brain, np.clip((depth_mm - CLOSING_MM + mm) / step_mm.mean(), 0, 1), dtype="f4")
+        np.maximum(brain, np.clip((depth_mm - CLOSING_MM + mm) / edge_mm, 0, 1), dtype="f4")
         for mm in (0, *SHELLS_MM)
     ]

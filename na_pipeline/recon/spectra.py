@@ -81,9 +81,16 @@ class Lattice:
 
     def spectrum_of_shares(self, shares: np.ndarray) -> np.ndarray:
         """Return the spectrum of an object, given its mean over each voxel of a finer grid."""
-        if not shares.any():
+        filled = shares != 0
+        columns = filled.any(axis=0)
+        if not columns.any():
             return np.zeros(len(self._points), np.complex64)
-        used = [np.flatnonzero(shares.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+        lines = (
+            filled.reshape(len(filled), -1).any(axis=1),
+            columns.any(axis=1),
+            columns.any(axis=0),
+        )
+        used = [np.flatnonzero(line) for line in lines]
         result = shares[*(slice(at[0], at[-1] + 1) for at in used)]
         for at, fine, n, k in zip(used, shares.shape, self.shape, self._cycles, strict=True):
             position = (np.arange(at[0], at[-1] + 1) - fine // 2) / fine + 0.5

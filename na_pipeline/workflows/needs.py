@@ -1,6 +1,7 @@
 """What each kind of step asks for. Memory and time grow with the scan."""
 
 import math
+from dataclasses import replace
 
 from na_pipeline.anatomy.parcellation import Plan
 from na_pipeline.workflows.plan import Options, ScanPlan
@@ -25,6 +26,14 @@ def reconstruction(plan: ScanPlan, options: Options) -> Needs:
     return Needs(options.threads, plan.memory_gb, minutes, gpu=settings.device == "cuda")
 
 
+def preparation(plan: ScanPlan, options: Options) -> Needs:
+    """A single coil keeps little more than one core busy, so the others go to the T1w."""
+    assert plan.summary is not None
+    solver = reconstruction(plan, options)
+    is_light = plan.summary.n_coils == 1 and plan.parcellation
+    return replace(solver, cores=max(solver.cores // 2, 1)) if is_light else solver
+
+
 def on_grid(plan: ScanPlan, cores: int = 1) -> Needs:
     """A short step that holds a T1w and a few images of the scan."""
     return Needs(cores, 1.0 + 0.5 * _size(plan), 10 + math.ceil(5 * _size(plan)))
@@ -43,7 +52,7 @@ def report(plans: list[ScanPlan]) -> Needs:
 
 
 def parcellation(plan: Plan, options: Options) -> Needs:
-    return Needs(options.threads, 2.0 if plan.action == "builtin" else 1.5, 20)
+    return Needs(options.threads, 2.0, 20) if plan.action == "builtin" else Needs(1, 1.5, 20)
 
 
 def freesurfer(plan: Plan, options: Options) -> Needs:

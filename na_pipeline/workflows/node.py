@@ -20,7 +20,7 @@ from nipype.utils.misc import flatten
 from na_pipeline.errors import NaPipelineError
 from na_pipeline.interfaces.folders import StepFolder
 from na_pipeline.workflows.processes import ConsoleLog, child_process
-from na_pipeline.workflows.resources import Needs, limit_threads, peak_memory_gb
+from na_pipeline.workflows.resources import Needs, limit_threads, peak_memory_gb, reuse_freed_memory
 
 _log = logging.getLogger(__name__)
 
@@ -135,6 +135,7 @@ class StepNode(Node):
         return self.result
 
     def _run_and_exit(self) -> None:
+        reuse_freed_memory()
         try:
             self._run_here()
         except StepFailedError:

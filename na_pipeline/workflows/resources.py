@@ -1,7 +1,9 @@
 """The cores and memory that this process may use, and those that a step asks for."""
 
+import ctypes
 import math
 import os
+import platform
 import resource
 import sys
 from collections.abc import Iterator
@@ -19,6 +21,8 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
 )
+# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX: one heap for all but the largest arrays.
+_MALLOC_OPTIONS = {-1: 2**30, -3: 2**27, -8: 1}
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,13 @@ def peak_memory_gb() -> float:
     """Return the most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**30
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep what a short-lived process frees, as fresh pages are slow to come by."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in _MALLOC_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def threads_per_step(cores: int) -> int:

@@ -78,7 +78,7 @@ def init_scan_wf(
 
     register = Register(directions=directions, force=options.force_registration)
     to_images = {
-        "prepare": (_prepare(plan, options), solver),
+        "prepare": (_prepare(plan, options), needs.preparation(plan, options)),
         "cr": (Conventional(settings=settings), solver),
         "place": (PlaceGrid(directions=directions), short),
         "register": (register, needs.on_grid(plan, options.threads)),
@@ -117,7 +117,7 @@ def init_scan_wf(
         field_maps=plan.fields.b0_paths,
         spaces=options.spaces,
     )
-    add("write", write, short)
+    add("write", write, needs.on_grid(plan, min(options.threads, 2)))
     inner = ("t1w", "parcellation", "magnitude", "residual", "mask", "scale", "correction")
     workflow.declare_outputs({n: made[n] for n in made if n not in inner}, calibration="scale")
     return workflow

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine, from_matvec
-from scipy import linalg, ndimage, optimize, signal
+from scipy import linalg, ndimage, optimize
 
+from na_pipeline.anatomy.correlation import correlate_within
 from na_pipeline.anatomy.labels import EYES, NOT_BRAIN
 from na_pipeline.anatomy.segmenter.atlas import TISSUES, Atlas
 from na_pipeline.findings import Unusable
@@ -89,7 +90,7 @@ def _globe(orbit: np.ndarray) -> np.ndarray:
 
     kernel = distance[(slice(HALF_WIDTH_MM - 16, HALF_WIDTH_MM + 17),) * 3]
     inside, around = kernel < 9.5, (kernel > 12.5) & (kernel < 15.5)
-    contrast = signal.fftconvolve(image, around / around.sum() - inside / inside.sum(), "same")
+    contrast = correlate_within(np.pad(image, 16), around / around.sum() - inside / inside.sum())
     contrast *= np.exp(-0.5 * (distance / SEARCH_MM) ** 2) * (distance <= SEARCH_MM)
     centre = _GRID.reshape(3, -1)[:, contrast.argmax()].astype(float)
     radii = np.full(3, TYPICAL_RADIUS_MM)

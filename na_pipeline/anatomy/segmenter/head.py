@@ -118,7 +118,8 @@ def _working_copy(t1w: Volume) -> Volume:
     """Return the image in RAS order, with voxels between `FINEST_MM` and `COARSEST_MM`."""
     order = orientations.io_orientation(t1w.affine)
     data = orientations.apply_orientation(t1w.data, order)
-    data = np.maximum(np.nan_to_num(np.ascontiguousarray(data, np.float32), posinf=0), 0)
+    data = np.array(data, np.float32, order="C")
+    data[~(np.isfinite(data) & (data > 0))] = 0
     image = Volume(data, t1w.affine @ orientations.inv_ornt_aff(order, t1w.data.shape))
     spacing = image.spacing_mm
     step = np.where(spacing < FINEST_MM, 1 / spacing, 1 / np.ceil(spacing / COARSEST_MM))

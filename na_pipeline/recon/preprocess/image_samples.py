@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # which loads scipy.signal, a slow import, on first use
+from scipy import fft, ndimage
 
 from na_pipeline.acquisition import Geometry, ImageSeries
 from na_pipeline.findings import Finding
@@ -188,6 +189,6 @@ def _on_grid(images: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Interpolate by zero-filling, which on a grid twice as fine keeps every voxel's value."""
     for axis, new in enumerate(shape, 1):
         if new != images.shape[axis]:
-            centred = signal.resample(fft.ifftshift(images, axis), new, axis=axis)
+            centred = scipy.signal.resample(fft.ifftshift(images, axis), new, axis=axis)
             images = fft.fftshift(centred, axis)
     return np.maximum(images, 0).astype(np.float32)

@@ -19,6 +19,8 @@ from na_pipeline.recon.threads import over_range, parallel
 Array = np.ndarray
 SLAB = WIDTH  # planes; the vectors of samples in every other slab never reach the same grid point
 KERNEL_STEPS = 8192
+_OFFSETS = np.linspace(0, 1, KERNEL_STEPS + 1)[:, None] + WIDTH / 2 - 1
+_TAPS = kaiser_bessel(np.arange(WIDTH) - _OFFSETS).astype(np.float32)
 
 
 @kernel
@@ -99,13 +101,13 @@ class Gridding:
         self._shape = band.shape
         slab = first[:, 0] // SLAB
         key = (slab * band.shape[1] + first[:, 1]) * band.shape[2] + first[:, 2]
-        self.order = np.argsort(key, kind="stable")
+        # Sorting with the index in the low bits is stable, and far faster than argsort.
+        self.order = np.sort(key.astype(np.int64) << 32 | np.arange(len(k))) & 0xFFFFFFFF
+        position, first = position.take(self.order, axis=0), first.take(self.order, axis=0)
         self._slabs = np.searchsorted(slab[self.order], np.arange(slab.max() + 2))
-        self._corners = np.ravel_multi_index(tuple(first[self.order].T), band.shape)
-        offsets = np.linspace(0, 1, KERNEL_STEPS + 1)[:, None] + WIDTH / 2 - 1
-        table = kaiser_bessel(np.arange(WIDTH) - offsets).astype(np.float32)
-        steps = np.rint((position - first)[self.order] * KERNEL_STEPS).astype(np.int32)
-        self._taps = table.take(steps, axis=0)
+        self._corners = np.ravel_multi_index(tuple(first.T), band.shape)
+        steps = np.rint((position - first.astype(np.float32)) * KERNEL_STEPS).astype(np.int32)
+        self._taps = _TAPS.take(steps, axis=0)
         self._nodes = nodes[self.order].astype(np.int32)
 
     def new_grid(self) -> Array:

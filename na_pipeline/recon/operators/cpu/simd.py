@@ -17,6 +17,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import models, overload, register_model
 
 
@@ -59,6 +60,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call."""
     return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def start_numba() -> None:
+    """Load Numba's compiler, which takes half a second even if all kernels are on disk."""
+    cpu_target.target_context.refresh()
 
 
 def aligned_zeros(size: int) -> np.ndarray:

@@ -30,7 +30,7 @@ from na_pipeline.recon.operators.cpu.simd import (
 )
 from na_pipeline.recon.operators.decay import MIN_RATIO
 from na_pipeline.recon.operators.priors import GRADIENT_SCALE, ImageSteps, RatioSteps, steepness
-from na_pipeline.recon.threads import over_range, parallel, split
+from na_pipeline.recon.threads import over_range, parallel
 
 Array = np.ndarray
 Triple = tuple[Any, Any, Any]  # a vector of lanes for each axis
