@@ -97,8 +97,8 @@ class ImageSteps:
     """The step ``tau``; its dTV prox takes ``sweeps`` inner steps, ``lag`` times the plain ones."""
 
     tau: float
-    sweeps: int = 5
-    lag: float = 4.0
+    sweeps: int = 7
+    lag: float = 8.0
 
 
 @dataclass(frozen=True)

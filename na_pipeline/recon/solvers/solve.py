@@ -15,7 +15,13 @@ from na_pipeline.recon.problem import Problem
 from na_pipeline.recon.solvers.misfit import worst_misfit
 from na_pipeline.recon.solvers.primal_dual import PrimalDual, Unknown
 from na_pipeline.recon.solvers.quadratic import MAX_STEPS, solve_quadratic
-from na_pipeline.recon.solvers.steps import DualStep, image_steps, ratio_steps, voxel_jacobians
+from na_pipeline.recon.solvers.steps import (
+    MOMENTS,
+    DualStep,
+    image_steps,
+    ratio_steps,
+    voxel_jacobians,
+)
 from na_pipeline.recon.solvers.stopping import FixedCount, Settled
 from na_pipeline.recon.weights import typical_value
 from na_pipeline.settings import ReconSettings
@@ -104,7 +110,7 @@ class Solve:
         start = xp.ascontiguousarray(xp.asarray(u, np.complex64))
         dtv = partial(backend.directional_tv, xi, cost.beta_u, start, cost.pull)
         steps = image_steps(cost.beta_u, typical, None if r is None else max(u.shape))
-        ratio, jacobians = None, np.ones((1, len(encoding.echoes), 1))
+        ratio, jacobians = None, np.ones((1, len(MOMENTS), len(encoding.echoes), 1))
         if r is not None:
             spacing_ms, field_hz = self._problem.spacing_ms, self._problem.off_resonance_hz
             longest = max(echo.times_ms.max() for echo in encoding.echoes) / spacing_ms

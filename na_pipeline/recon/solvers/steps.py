@@ -1,8 +1,8 @@
 """Step sizes of the primal-dual solver. They set its speed, not what it converges to.
 
 The image takes one large step everywhere. The dual step is the inverse of the data term's
-curvature at each sample, which makes all of k-space converge alike. The ratio's step varies by
-voxel with the signal and with the slope of the decay in r.
+curvature at each sample, which makes all of k-space converge alike; r adds to that curvature late
+in the readout. The ratio's step varies by voxel with the signal and the slope of the decay in r.
 """
 
 from collections.abc import Sequence
@@ -29,6 +29,7 @@ RATIO_CONDITION = 200.0
 STABLE_NORM = 1.25
 # How much shorter the dual step may become for the sake of its boost, as off-resonance asks.
 BOOST_PRICE = 2.0
+MOMENTS = np.linspace(0, 1, 24) ** 2  # shares of the readout at which the norm is worked out
 NEAR_K = 0.5  # cycles/FOV; samples that motion has moved further apart see different images
 
 
@@ -59,20 +60,23 @@ class DualStep:
     """
 
     def __init__(self, encoding: Encoding, tau: float, jacobians: np.ndarray) -> None:
-        """``jacobians`` is (cases, echoes, unknowns): the scaled derivatives of voxels' signals."""
+        """``jacobians`` (cases, moments, echoes, unknowns) are scaled derivatives of a signal."""
         n_echoes = len(encoding.echoes)
         mean = np.full((n_echoes, n_echoes), 1 / n_echoes)
 
-        def gain(boost: float) -> float:
+        def gain(boost: float) -> np.ndarray:
             root = mean + np.sqrt(boost) * (np.eye(n_echoes) - mean)
-            return float(np.linalg.norm(root @ jacobians, 2, axis=(1, 2)).max() ** 2)
+            return np.linalg.norm(root @ jacobians, 2, axis=(2, 3)).max(axis=0) ** 2
 
         apart = _distances(encoding.echoes)
         choices = (1,) if apart is None else (5, 3, 2, 1)
-        self._boost = next(boost for boost in choices if gain(boost) <= BOOST_PRICE * gain(1))
-        norm = gain(self._boost) * max(echo.band_norm for echo in encoding.echoes)
-        length = float(STABLE_NORM / (tau * norm))
-        by_echo = [inverse_curvature(echo) * length for echo in encoding.echoes]
+        self._boost = next(b for b in choices if gain(b)[0] <= BOOST_PRICE * gain(1)[0])
+        norms = gain(self._boost) * max(echo.band_norm for echo in encoding.echoes)
+        by_echo = []
+        for echo in encoding.echoes:
+            times = echo.times_ms
+            norm = np.interp((times - times[0]) / (times[-1] - times[0] or 1), MOMENTS, norms)
+            by_echo.append(inverse_curvature(echo) * (STABLE_NORM / (tau * norm)).astype("f4"))
         if apart is None or self._boost == 1:
             self._keep = 1 / (1 + encoding.arrange(by_echo))
             return
@@ -122,10 +126,9 @@ def voxel_jacobians(
 ) -> np.ndarray:
     """Return the derivatives by u and r, in the steps' metric, over times, ratios and fields."""
     hertz = np.zeros(1) if field_hz is None else np.linspace(field_hz.min(), field_hz.max(), 9)
-    fractions = np.linspace(0, 1, 24) ** 2
     first, last = np.transpose([echo.times_ms[[0, -1]] for echo in encoding.echoes])
-    times = first + fractions[:, None] * (last - first)
+    times = first + MOMENTS[:, None] * (last - first)
     ratio, t = np.linspace(10 * MIN_RATIO, 1, 46)[:, None, None], times / spacing_ms
     by_ratio = t * ratio ** (t - 1) / np.sqrt(RATIO_STIFFNESS * steepness(ratio, steps.pole))
     turn = np.exp(-2j * np.pi * hertz[:, None, None, None] * times / 1e3)
-    return (turn[..., None] * np.stack([ratio**t, by_ratio], axis=-1)).reshape(-1, t.shape[1], 2)
+    return (turn[..., None] * np.stack([ratio**t, by_ratio], axis=-1)).reshape(-1, *t.shape, 2)

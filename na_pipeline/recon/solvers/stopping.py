@@ -17,7 +17,7 @@ MAX_RESTARTS = 4
 PATIENCE = 10  # windows
 # A rough dTV prox is enough until the means are within this many tolerances of settling.
 POLISH_DRIFT = 5
-POLISH_SWEEPS = 20
+POLISH_SWEEPS = 14
 COST_SHARE = 1 / 3  # of the tolerance
 WATCHED_VOXELS = 100_000
 _CHECK = "Check the trajectory, its units and the echo times."

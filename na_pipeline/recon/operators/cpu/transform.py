@@ -23,6 +23,7 @@ from na_pipeline.recon.operators.decay import MIN_RATIO, DecayBasis
 from na_pipeline.recon.threads import parallel, split
 
 Array = np.ndarray
+MOSTLY_EMPTY = 0.65
 BLOCK = 6  # outputs at a time; their twelve sums stay in registers
 
 
@@ -76,6 +77,16 @@ def _transform_axis(
                     lower = write + (pairs_out - 1 - first - j) * stride
                     store_some(target, upper, count, cosines[j] + sines[j])
                     store_some(target, lower, count, cosines[j] - sines[j])
+
+
+@kernel
+def _swap_axes(source: Array, target: Array, rows: int, columns: int, width: int) -> None:
+    """Turn (rows, columns, width) floats into (columns, rows, width)."""
+    for column in range(columns):
+        for row in range(rows):
+            for lane in range(0, width, LANES):
+                values = load(source, (row * columns + column) * width + lane)
+                store_some(target, (column * rows + row) * width + lane, width - lane, values)
 
 
 @inline
@@ -156,7 +167,7 @@ class Transform:
         _, along_y, along_z = self._forward
 
         def planes(span: tuple[int, int]) -> None:
-            full, half, scratch = self._workspace(span)
+            full, half, scratch, *_ = self._workspace(span)
             for x in range(*span):
                 if self._plain:
                     np.multiply(image[x], coil[x], out=full.view(np.complex64))
@@ -165,7 +176,7 @@ class Transform:
                     _expand(*voxels, self._table, width, full)
                 _transform_axis(full, half, ny, gy, nz * width, 0, nz * width, 1, along_y, scratch)
                 target = self._halfway[x * self._plane_size :]
-                _transform_axis(half, target, nz, gz, width, 0, width, gy, along_z, scratch)
+                self._along_z(half, target, nz, gz, along_z, span)
 
         parallel(planes, split(nx))
         self._along_x(self._halfway, _floats(out), nx, gx, self._forward[0])
@@ -182,10 +193,10 @@ class Transform:
         along_x, along_y, along_z = self._backward
 
         def planes(span: tuple[int, int]) -> None:
-            full, half, scratch = self._workspace(span)
+            full, half, scratch, *_ = self._workspace(span)
             for x in range(*span):
                 source = self._halfway[x * self._plane_size :]
-                _transform_axis(source, half, gz, nz, width, 0, width, gy, along_z, scratch)
+                self._along_z(source, half, gz, nz, along_z, span)
                 _transform_axis(half, full, gy, ny, nz * width, 0, nz * width, 1, along_y, scratch)
                 if not add:
                     by_image[x], by_ratio[x] = 0, 0
@@ -208,6 +219,21 @@ class Transform:
 
         parallel(columns, split(-(-size // LANES)))
 
+    def _along_z(
+        self, source: Array, target: Array, n_in: int, n_out: int, weights: Array,
+        span: tuple[int, int],
+    ) -> None:  # fmt: skip
+        """Where a voxel's values fill little of their vectors, it pays to put y innermost."""
+        rows, width = self._band_shape[1], self._width
+        *_, scratch, before, after = self._workspace(span)
+        if width > MOSTLY_EMPTY * self._table.shape[-1]:
+            _transform_axis(source, target, n_in, n_out, width, 0, width, rows, weights, scratch)
+            return
+        run = rows * width
+        _swap_axes(source, before, rows, n_in, width)
+        _transform_axis(before, after, n_in, n_out, run, 0, run, 1, weights, scratch)
+        _swap_axes(after, target, n_out, rows, width)
+
     def _scratch(self) -> Array:
         return aligned_zeros((max(*self._image_shape, *self._band_shape) + 1) * LANES)
 
@@ -215,7 +241,9 @@ class Transform:
         if span[0] not in self._buffers:
             row = self._image_shape[2] * self._width
             full, half = (aligned_zeros(n[1] * row) for n in (self._image_shape, self._band_shape))
-            self._buffers[span[0]] = full, half, self._scratch()
+            longest = max(self._plane_size, len(half))
+            turned = aligned_zeros(longest), aligned_zeros(longest)
+            self._buffers[span[0]] = full, half, self._scratch(), *turned
         return self._buffers[span[0]]
 
 
