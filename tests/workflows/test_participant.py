@@ -176,7 +176,8 @@ def test_requests_grow_with_the_scan_and_small_ones_fit_a_small_node(raw):
     for name in ("agrdm", "write"):
         assert large[name].memory_gb > 2 * small[name].memory_gb
         assert large[name].minutes > small[name].minutes
-    assert (small["agrdm"].cores, small["write"].cores) == (2, 1)
+    assert (small["agrdm"].cores, small["quantify"].cores) == (2, 1)
+    assert small["prepare"].cores == 1, "one coil leaves a core to the T1w"
 
 
 @pytest.fixture
