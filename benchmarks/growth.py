@@ -1,78 +1,63 @@
-"""How the reconstruction's time and memory grow with matrix, samples and coils.
+"""How the time and memory of the whole command grow with samples, echoes, matrix and coils.
 
-    python benchmarks/growth.py
+    python -m benchmarks.growth FOLDER [--only WORD]
 
-Each size is simulated and reconstructed in a process of its own, with the true pose of the T1w.
+Each scan is simulated into FOLDER, unless it is there, and is processed with its true labels.
 """
 
-import pickle
-import resource
-import tempfile
-import time
-from concurrent.futures import ProcessPoolExecutor
+import argparse
+import json
+import shutil
+import sys
 from dataclasses import replace
-from multiprocessing import get_context
 from pathlib import Path
 
-from na_pipeline import ReconSettings, recon
-from na_pipeline.anatomy.resampling import average_onto, moved
-from na_pipeline.simulate.phantom import bundled_phantom
-from na_pipeline.simulate.protocol import PAPER, Protocol
-from na_pipeline.simulate.scene import draw_scene
-from na_pipeline.simulate.signal import simulate_acquisition
+import numpy as np
 
-BASE = replace(PAPER, matrix=32, readouts=400, samples=1000, noise=0.005, phantom_mm=2.0)
-SIZES = (
-    BASE,
-    replace(BASE, matrix=48, readouts=900),
-    replace(BASE, matrix=64, readouts=1600),
-    replace(BASE, samples=10_000, noise=0.016),
-    replace(BASE, coils=8),
-    replace(BASE, coils=32),
+from benchmarks.pipeline import measure
+from na_pipeline.simulate.dataset import FREESURFER_DIR, write_dataset
+from na_pipeline.simulate.protocol import PAPER, Protocol
+
+USUAL = replace(PAPER, phantom_mm=2.0)
+ECHO_TIMES_MS = tuple(np.round(0.455 + 2.0 * np.arange(20), 3).tolist())
+HIGH_FIELD = {"field_strength_t": 7.0, "susceptibility": True, "saturation": True}
+#: A name for the row, one for its scan, the scan, and flags.
+CASES: tuple[tuple[str, str, Protocol, tuple[str, ...]], ...] = (
+    ("The paper's size", "usual", USUAL, ()),
+    ("10 times the readouts", "readouts", replace(USUAL, readouts=15_960, noise=0.032), ()),
+    ("10 times the echoes", "echoes", replace(USUAL, echo_times_ms=ECHO_TIMES_MS), ()),
+    ("10 times the voxels, `--matrix 276`", "usual", USUAL, ("--matrix", "276")),
+    (
+        "32 coils at 7 T, readouts of 15 ms",
+        "array",
+        replace(USUAL, coils=32, readout_ms=15.0, samples=1500, noise=0.002, **HIGH_FIELD),
+        (),
+    ),
 )
 
 
-def simulate(protocol: Protocol, path: Path) -> None:
-    phantom = bundled_phantom()
-    scene, shape = draw_scene(phantom, protocol), (2 * protocol.matrix,) * 3
-    affine = scene.geometry.affine(shape, (protocol.fov_mm,) * 3)
-    prior = average_onto(moved(phantom.t1w, scene.t1w_to_scanner), shape, affine)
-    path.write_bytes(pickle.dumps((simulate_acquisition(phantom, protocol), prior)))
-
-
-def reconstruct(path: Path) -> str:
-    with path.open("rb") as file:
-        acquisition, prior = pickle.load(file)
-    settings, start = ReconSettings(), time.perf_counter()
-    problem = recon.prepare(acquisition, settings)
-    prepared = time.perf_counter()
-    agr = recon.guided(problem, recon.conventional(problem, settings), prior, settings)
-    joint = recon.joint(problem, agr, recon.initial_decay_ratio(agr), prior, settings)
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    cells = (
-        problem.details["VirtualCoils"],
-        f"{prepared - start:.1f}",
-        f"{time.perf_counter() - prepared:.1f}",
-        len(joint.costs[0]),
-        f"{peak_gb:.2f}",
-    )
-    return " | ".join(map(str, cells))
+def run(raw: Path, out: Path, flags: tuple[str, ...]) -> str:
+    shutil.rmtree(out, ignore_errors=True)
+    command = [sys.executable, "-m", "na_pipeline", str(raw), str(out), "participant"]
+    usage = measure([*command, "--fs-subjects-dir", str(raw / FREESURFER_DIR), *flags])
+    record = json.loads(next(out.glob("sub-*/anat/*_record.json")).read_text())
+    coils = record["RawData"]["VirtualCoils"]
+    return f"{coils} | {usage.seconds:.0f} | {usage.memory_gb:.1f}"
 
 
 def main() -> None:
-    print(
-        "| Matrix | Readouts | Samples | Coils | Virtual coils | Prepare (s) | Solve (s) ", end=""
-    )
-    print("| AGRdm iterations | Memory (GB) |\n" + "|---" * 9 + "|")
-    fresh = {"mp_context": get_context("spawn"), "max_tasks_per_child": 1}
-    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1, **fresh) as pool:
-        path = Path(scratch) / "scan.pickle"
-        for size in SIZES:
-            pool.submit(simulate, size, path).result()
-            measured = pool.submit(reconstruct, path).result()
-            print(
-                f"| {size.matrix} | {size.readouts} | {size.samples} | {size.coils} | {measured} |"
-            )
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", default="", help="run the cases whose name holds this word")
+    args = parser.parse_args()
+    print("| Scan | Virtual coils | Seconds | Memory, GB |\n|---|---|---|---|")
+    for number, (name, scan, protocol, flags) in enumerate(CASES):
+        if args.only in name:
+            raw = args.folder.absolute() / scan
+            if not (raw / "dataset_description.json").exists():
+                shutil.rmtree(raw, ignore_errors=True)
+                write_dataset(raw, protocol=protocol, freesurfer=True)
+            print(f"| {name} | {run(raw, raw.with_name(f'out-{number}'), flags)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time our operator beside SigPy's and FINUFFT's, our kernels beside NumPy, and CR beside BART.
+"""Time our operator beside SigPy's and FINUFFT's, and our kernels beside NumPy.
 
 python benchmarks/operators.py [--size paper|quick|tiny] [--threads N]
 
@@ -7,17 +7,12 @@ Prints Markdown tables of wall time, so run it on an idle machine. The scan is s
 
 import argparse
 import os
-import shutil
-import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import finufft
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
 from na_pipeline import recon
 from na_pipeline.acquisition import Acquisition
@@ -38,8 +33,6 @@ from na_pipeline.simulate.signal import simulate_acquisition
 BASIS_IMAGES = 6
 FINUFFT_TOLERANCE = 1e-3  # about the error of our operator
 TIMED_BINS = 4
-BART_ITERATIONS = 5, 10, 20, 40, 80, 160, 320
-BART_PATIENCE_S = 15.0
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -147,73 +140,6 @@ def block_seconds(
     return {name: seconds(call, 2) for name, call in work.items()}
 
 
-def write_cfl(stem: Path, array: np.ndarray) -> None:
-    stem.with_suffix(".hdr").write_text("# Dimensions\n" + " ".join(map(str, array.shape)) + "\n")
-    stem.with_suffix(".cfl").write_bytes(array.astype("<c8").tobytes(order="F"))
-
-
-def against_bart(problem: Problem, settings: ReconSettings, threads: int) -> list[list[str]]:
-    """Time ``bart pics`` until it is as near to its own minimum as CR is to ours.
-
-    BART gets our compressed samples, weights and maps. It has no quadratic gradient penalty, so it
-    takes the l2 penalty that equals ours at half the largest k. Its error is that of its image
-    against the exact minimum of its cost, which conjugate gradients on our operator find.
-    """
-    problem = replace(problem, echoes=problem.echoes[:1])
-    echo, shape = problem.echoes[0], problem.shape
-    exact = recon.conventional(problem, replace(settings, tolerance=0), threads=threads).images[0]
-    began = time.perf_counter()
-    cr = recon.conventional(problem, settings, threads=threads)
-    ours, target = time.perf_counter() - began, error(cr.images[0], exact)
-    rows = [["Our CR", str(len(cr.costs[0])), f"{ours:.2f}", f"{target:.2%}"]]
-
-    angle = np.pi * np.abs(echo.trajectory).max() / 2 / max(shape)
-    weight = float(settings.beta_cr * np.sin(angle) ** 2 / 3)
-    with use_threads(threads):
-        exact = tikhonov(echo, weight)
-    with tempfile.TemporaryDirectory() as name:
-        folder, root = Path(name), np.sqrt(echo.maps[0].size)
-        write_cfl(folder / "k", echo.trajectory.T)
-        write_cfl(folder / "weights", root * echo.weights.T[None])
-        # BART weights the data as well as the model.
-        data = echo.data[0] / np.where(echo.weights > 0, root * echo.weights, 1)
-        write_cfl(folder / "data", data.T[None])
-        write_cfl(folder / "maps", echo.maps[0])
-        for count in BART_ITERATIONS:
-            command = f"bart pics -l2 -r {weight} -i {count} -w 1 -t k -p weights data maps image"
-            began = time.perf_counter()
-            subprocess.run(
-                command.split(), cwd=folder, check=True, capture_output=True,
-                env=os.environ | {"OMP_NUM_THREADS": str(threads)},
-            )  # fmt: skip
-            taken = time.perf_counter() - began
-            left = error(np.fromfile(folder / "image.cfl", "<c8").reshape(shape, order="F"), exact)
-            rows.append(["bart pics", str(count), f"{taken:.2f}", f"{left:.2%}"])
-            if left <= target or taken > BART_PATIENCE_S:
-                break
-    return rows
-
-
-def tikhonov(echo: Samples, weight: float) -> np.ndarray:
-    """Return the minimum of ``|A u - d|^2 + weight |u|^2``."""
-    encoding = Encoding([echo], decay_basis([echo.times_ms]), cpu_backend())
-
-    def normal(flat: np.ndarray) -> np.ndarray:
-        image = flat.astype(np.complex64).reshape(encoding.shape)
-        return (encoding.adjoint(encoding.forward(image)) + weight * image).ravel()
-
-    right = encoding.adjoint(encoding.arrange([echo.data])).ravel().copy()
-    operator = LinearOperator((right.size,) * 2, normal, dtype=np.complex64)
-    return cg(operator, right, rtol=1e-5, maxiter=200)[0].reshape(encoding.shape)
-
-
-def error(image: np.ndarray, exact: np.ndarray) -> float:
-    """Return the relative error, less that of a constant factor."""
-    image, exact = image.astype(complex), exact.astype(complex)
-    fitted = image * np.vdot(image, exact) / np.vdot(image, image)
-    return float(np.linalg.norm(fitted - exact) / np.linalg.norm(exact))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", choices=PROTOCOLS, default="paper")
@@ -253,11 +179,6 @@ def main() -> None:
         ["Block", "CPU kernel, s", "Portable under NumPy, s", "Times the kernel"],
         [[b, f"{t:.3g}", f"{plain[b]:.3g}", f"{plain[b] / t:.1f}"] for b, t in kernels.items()],
     )
-    if shutil.which("bart"):
-        headings = ["First echo", "Iterations", "Seconds", "Error against its own minimum"]
-        print_table(headings, against_bart(problem, settings, threads))
-    else:
-        print("BART is not installed.")
 
 
 if __name__ == "__main__":

@@ -3,9 +3,10 @@
     python benchmarks/pipeline.py                      # the demo's subject, simulated first
     python benchmarks/pipeline.py RAW [-o OUT] [flags of na-pipeline]
 
-Memory is the largest sum of the resident sizes of all the command's processes, which counts the
-libraries that they share once for each. So that machines can be compared, the time is also given in
-pairs: a forward and an adjoint FINUFFT of six 128^3 images at the paper's samples, on two threads.
+The command's memory counts the pages that its processes share once. The sum of their resident
+sizes, which some schedulers go by, counts them once for each. So that machines can be compared, the
+time is also given in pairs: a forward and an adjoint FINUFFT of six 128^3 images at the paper's
+samples, on two threads.
 """
 
 import argparse
@@ -17,6 +18,7 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import finufft
 import numpy as np
@@ -28,31 +30,53 @@ STEP = re.compile(r": (\w+) done in ([\d.]+) s")
 USAGE = re.compile(r": (\w+) used ([\d.]+) s of CPU .* peaked at ([\d.]+) GB")
 
 
-def resident_gb(pid: int) -> float:
-    """Return the resident size of a process and its descendants."""
-    total = 0.0
+def resident_gb(pid: int) -> dict[int, float]:
+    """Return the resident sizes of a process and of its descendants."""
+    sizes = {}
     with suppress(OSError):
         pages = int(Path(f"/proc/{pid}/statm").read_text().split()[1])
-        total += pages * os.sysconf("SC_PAGE_SIZE") / 1e9
+        sizes[pid] = pages * os.sysconf("SC_PAGE_SIZE") / 1e9
         for listing in Path(f"/proc/{pid}/task").glob("*/children"):
-            total += sum(resident_gb(int(child)) for child in listing.read_text().split())
-    return total
+            for child in listing.read_text().split():
+                sizes |= resident_gb(int(child))
+    return sizes
 
 
-def measure(command: list[str], environment: dict[str, str]) -> tuple[float, float, str]:
-    """Return a command's wall time, peak memory and log."""
+def proportional_gb(pid: int) -> float:
+    """Return a process's own pages and its share of the others. Asking slows it down."""
+    with suppress(OSError, IndexError):
+        return 1024e-9 * int(
+            Path(f"/proc/{pid}/smaps_rollup").read_text().split("Pss:")[1].split()[0]
+        )
+    return 0.0
+
+
+class Usage(NamedTuple):
+    seconds: float
+    memory_gb: float
+    resident_gb: float
+    log: str
+
+
+def measure(command: list[str], environment: dict[str, str] | None = None) -> Usage:
+    """Run a command, and return its wall time and its peak memory."""
     with tempfile.TemporaryFile("w+") as log:
-        start, peak = time.perf_counter(), 0.0
+        start, peak, resident, shared = time.perf_counter(), 0.0, 0.0, {}
         process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
         while process.poll() is None:
-            peak = max(peak, resident_gb(process.pid))
+            sizes = resident_gb(process.pid)
+            total, processes = sum(sizes.values()), frozenset(sizes)
+            if total - shared.get(processes, 0) > 1.02 * peak:
+                true = sum(map(proportional_gb, sizes))
+                peak, shared[processes] = max(peak, true), total - true
+            resident = max(resident, total)
             time.sleep(0.05)
         seconds = time.perf_counter() - start
         log.seek(0)
         text = log.read()
     if process.returncode:
         sys.exit(text)
-    return seconds, peak, text
+    return Usage(seconds, peak, resident, text)
 
 
 def pair_seconds() -> float:
@@ -91,7 +115,7 @@ def main() -> None:
         command = [sys.executable, "-m", "na_pipeline", raw, str(out)]
         command += ["participant", "-v", "--work-dir", f"{scratch}/work", *flags]
         cache = {"NUMBA_CACHE_DIR": f"{scratch}/kernels"} if args.cold else {}
-        seconds, peak, log = measure(command, {**os.environ, **cache})
+        seconds, peak, resident, log = measure(command, {**os.environ, **cache})
         size_mb = sum(path.stat().st_size for path in out.rglob("*")) / 1e6
     usage = {name: rest for name, *rest in USAGE.findall(log)}
     print("| Step | Wall (s) | CPU (s) | Memory (GB) |\n|---|---|---|---|")
@@ -100,6 +124,7 @@ def main() -> None:
     print(f"| whole command | {seconds:.1f} | | {peak:.2f} |")
     pair = pair_seconds()
     print(f"\nThat is {seconds / pair:.1f} pairs of {pair:.1f} s. It leaves {size_mb:.0f} MB.")
+    print(f"The resident sizes of its processes add up to {resident:.2f} GB at most.")
 
 
 if __name__ == "__main__":
