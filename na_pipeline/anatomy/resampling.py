@@ -6,6 +6,7 @@ Resampling works in voxel indices, so it takes any affine, also the sheared ones
 from collections.abc import Sequence
 from functools import reduce
 from itertools import product
+from typing import Literal
 
 import numpy as np
 import SimpleITK as sitk
@@ -115,7 +116,7 @@ def rebinned(volume: Volume, spacing_mm: float) -> Volume:
     data = volume.data.astype(np.float32, copy=False)
     for axis in np.argsort(data.strides)[::-1]:
         rows = np.moveaxis(data, axis, 0)
-        order = "F" if rows.strides[1] < rows.strides[2] else "C"
+        order: Literal["C", "F"] = "F" if rows.strides[1] < rows.strides[2] else "C"
         planes = rows.reshape(len(rows), -1, order=order)
         means = _averaging(len(rows), shape[axis]) @ planes
         data = np.moveaxis(means.reshape(-1, *rows.shape[1:], order=order), 0, axis)

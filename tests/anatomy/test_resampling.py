@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
-from na_pipeline.anatomy.resampling import average_onto, resample
+from na_pipeline.anatomy.resampling import average_onto, rebinned, resample
 from na_pipeline.volume import Volume
 
 
@@ -39,3 +39,14 @@ def test_averaging_neither_aliases_nor_spreads_an_edge():
     edge = average_onto(Volume(1.0 * (x > 40), np.eye(4)), (50, 2, 2), target)[:, 0, 0]
     assert np.sum((edge > 0.01) & (edge < 0.99)) <= 2
     assert 5 + 1.72 * (np.sum(1 - edge) - 0.5) == pytest.approx(40.5, abs=0.1)
+
+
+@given(st.integers(0, 10**6), st.sampled_from("CF"), st.floats(0.6, 9.0))
+def test_rebinning_is_averaging_onto_a_parallel_grid(seed, order, spacing_mm):
+    rng = np.random.default_rng(seed)
+    data = np.asarray(rng.integers(0, 100, rng.integers(1, 20, 3)), order=order)
+    volume = Volume(data, from_matvec(np.diag(rng.uniform(0.5, 3, 3)), rng.normal(size=3)))
+    result = rebinned(volume, spacing_mm)
+    expected = average_onto(volume, result.data.shape, result.affine)
+    assert result.data.dtype == np.float32
+    np.testing.assert_allclose(result.data, expected, atol=1e-3)

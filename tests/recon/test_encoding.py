@@ -140,3 +140,12 @@ def test_threads_change_no_bit():
 def test_t2star_inverts_the_ratio_and_is_capped():
     ratios = np.array([np.exp(-4.5 / 8), np.exp(-4.5 / 50), 1.0])
     np.testing.assert_allclose(t2star_ms(ratios, 4.5), [8, 50, 100], rtol=1e-5)
+
+
+@pytest.mark.parametrize("spread_hz", range(10, 130, 15))
+def test_the_basis_follows_every_field_whatever_rank_is_fastest(spread_hz):
+    times, hertz = np.linspace(0.5, 36, 200), np.linspace(0, spread_hz, 4 * spread_hz + 1)
+    basis = decay_basis([times], None, hertz[:, None, None])
+    curves = basis.table[basis.classes.ravel(), -1] @ basis.temporal[0].T
+    assert relative_error(curves, np.exp(-2e-3j * np.pi * np.outer(hertz, times))) < 1e-2
+    assert basis.rank != 7

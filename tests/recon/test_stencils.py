@@ -1,10 +1,15 @@
 """The proximal kernels against the optimality conditions of what they minimise."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from na_pipeline.errors import InputError
+from na_pipeline.recon.operators.backend import cpu_backend, portable_backend
 from na_pipeline.recon.operators.cpu.stencils import DirectionalTV, GuidedSmoothness
 from na_pipeline.recon.operators.priors import edge_directions, gradient, gradient_adjoint, project
 from na_pipeline.recon.solvers.steps import ImageSteps, ratio_steps
@@ -70,3 +75,29 @@ def test_an_edge_of_the_prior_costs_nothing():
 def test_an_unusable_prior_is_refused(prior):
     with pytest.raises(InputError, match="the prior"):
         edge_directions(prior, 0.005, SHAPE)
+
+
+@given(st.tuples(st.integers(2, 40), st.integers(2, 6), st.integers(2, 35)), st.integers(1, 16))
+def test_any_threads_take_the_steps_of_plain_array_code(shape, sweeps):
+    rng = np.random.default_rng(sweeps)
+    xi = edge_directions(rng.random(shape), 0.1, shape)
+    start, slope = noise(rng, *shape), noise(rng, *shape)
+    by_ratio = ratio_steps(1.0, 1.0, 1.5)
+    by_ratio = replace(by_ratio, schedule=by_ratio.schedule[:sweeps])
+
+    def steps(backend, threads):
+        image, ratio = start.copy(), np.full(shape, 0.5, np.float32)
+        tv, smoothness = (
+            backend.directional_tv(xi, 0.3, start, 0.1),
+            backend.guided_smoothness(xi, 2),
+        )
+        with use_threads(threads):
+            for _ in range(2):
+                variation = tv.step(image, slope, ImageSteps(0.5, sweeps))
+                roughness = smoothness.step(ratio, slope.real.copy(), image, by_ratio)
+        return np.r_[image.ravel(), ratio.ravel(), variation, roughness]
+
+    alone = steps(cpu_backend(), 1)
+    np.testing.assert_allclose(alone, steps(portable_backend(), 1), rtol=1e-3, atol=1e-4)
+    for threads in (2, 5):
+        np.testing.assert_array_equal(steps(cpu_backend(), threads), alone)

@@ -8,6 +8,7 @@ from na_pipeline.recon.operators.cpu.simd import (
     aligned_zeros,
     kernel,
     load,
+    repeated,
     splat,
     store,
     store_some,
@@ -18,6 +19,7 @@ from na_pipeline.recon.threads import over_range, parallel
 
 Array = np.ndarray
 SLAB = WIDTH  # planes; the vectors of samples in every other slab never reach the same grid point
+BATCH = 16  # samples; a vector that straddles two stores is slow to load until both have finished
 KERNEL_STEPS = 8192
 _OFFSETS = np.linspace(0, 1, KERNEL_STEPS + 1)[:, None] + WIDTH / 2 - 1
 _TAPS = kaiser_bessel(np.arange(WIDTH) - _OFFSETS).astype(np.float32)
@@ -32,30 +34,35 @@ def _interpolate(
     plane, row, width = strides[0], strides[1], strides[2]
     n_echoes, padded = temporal.shape[1], temporal.shape[2]
     run = WIDTH * width
-    line, values = np.zeros(run + 2 * LANES, np.float32), np.zeros(padded, np.float32)
-    for i in range(start, stop):
-        corner = corners[i] * width
-        # The taps along the last axis, of all basis images, are one run in memory.
-        for lane in range(0, run, LANES):
-            over_x = splat(0)
-            for x in range(WIDTH):
-                over_y = splat(0)
-                for y in range(WIDTH):
-                    tap = load(grid, corner + x * plane + y * row + lane)
-                    over_y = over_y + splat(taps[i, 1, y]) * tap
-                over_x = over_x + splat(taps[i, 0, x]) * over_y
-            store(line, lane, over_x)
-        for lane in range(0, padded, LANES):
-            over_z = splat(0)
-            for z in range(WIDTH):
-                over_z = over_z + splat(taps[i, 2, z]) * load(line, z * width + lane)
-            store(values, lane, over_z)
-        for echo in range(n_echoes):
-            real = imag = splat(0)
+    pitch = run + -run % LANES + LANES
+    lines, values = np.zeros(BATCH * pitch, np.float32), np.zeros(padded, np.float32)
+    for first in range(start, stop, BATCH):
+        for i in range(first, min(first + BATCH, stop)):
+            corner, at = corners[i] * width, 3 * WIDTH * i
+            # The taps along the last axis, of all basis images, are one run in memory.
+            for lane in range(0, run, LANES):
+                over_x = splat(0)
+                for x in range(WIDTH):
+                    over_y = splat(0)
+                    for y in range(WIDTH):
+                        tap = load(grid, corner + x * plane + y * row + lane)
+                        over_y = over_y + repeated(taps, at + WIDTH + y) * tap
+                    over_x = over_x + repeated(taps, at + x) * over_y
+                store(lines, (i - first) * pitch + lane, over_x)
+        for i in range(first, min(first + BATCH, stop)):
+            line, at = (i - first) * pitch, 3 * WIDTH * i + 2 * WIDTH
             for lane in range(0, padded, LANES):
-                b = load(temporal, (nodes[i] * n_echoes + echo) * padded + lane)
-                real, imag = real + b * load(values, lane), imag + times_i(b) * load(values, lane)
-            out[echo, i] = complex(total(real), total(imag))
+                over_z = splat(0)
+                for z in range(WIDTH):
+                    over_z = over_z + repeated(taps, at + z) * load(lines, line + z * width + lane)
+                store(values, lane, over_z)
+            for echo in range(n_echoes):
+                real = imag = splat(0)
+                for lane in range(0, padded, LANES):
+                    b = load(temporal, (nodes[i] * n_echoes + echo) * padded + lane)
+                    real = real + b * load(values, lane)
+                    imag = imag + times_i(b) * load(values, lane)
+                out[echo, i] = complex(total(real), total(imag))
 
 
 @kernel
@@ -67,23 +74,29 @@ def _spread(
     plane, row, width = strides[0], strides[1], strides[2]
     n_echoes, padded = temporal.shape[1], temporal.shape[2]
     run = WIDTH * width
-    line = np.zeros(run + 2 * LANES, np.float32)
-    for i in range(start, stop):
-        for lane in range(0, padded, LANES):
-            values = splat(0)
-            for echo in range(n_echoes):
-                b = load(temporal, (nodes[i] * n_echoes + echo) * padded + lane)
-                sample = samples[echo, i]
-                values = values + splat(sample.real) * b + splat(sample.imag) * times_i(b)
-            for z in range(WIDTH):
-                store_some(line, z * width + lane, width - lane, splat(taps[i, 2, z]) * values)
-        corner = corners[i] * width
-        for x in range(WIDTH):
-            for lane in range(0, run, LANES):
-                along_x = splat(taps[i, 0, x]) * load(line, lane)  # zero past the run's end
-                for y in range(WIDTH):
-                    at = corner + x * plane + y * row + lane
-                    store(grid, at, load(grid, at) + splat(taps[i, 1, y]) * along_x)
+    pitch = run + -run % LANES + LANES
+    lines = np.zeros(BATCH * pitch, np.float32)
+    for first in range(start, stop, BATCH):
+        for i in range(first, min(first + BATCH, stop)):
+            line, at = (i - first) * pitch, 3 * WIDTH * i + 2 * WIDTH
+            for lane in range(0, padded, LANES):
+                values = splat(0)
+                for echo in range(n_echoes):
+                    b = load(temporal, (nodes[i] * n_echoes + echo) * padded + lane)
+                    sample = samples[echo, i]
+                    values = values + splat(sample.real) * b + splat(sample.imag) * times_i(b)
+                for z in range(WIDTH):
+                    weighted = repeated(taps, at + z) * values
+                    store_some(lines, line + z * width + lane, width - lane, weighted)
+        for i in range(first, min(first + BATCH, stop)):
+            corner, line, at = corners[i] * width, (i - first) * pitch, 3 * WIDTH * i
+            for x in range(WIDTH):
+                for lane in range(0, run, LANES):
+                    # Zero past the run's end.
+                    along_x = repeated(taps, at + x) * load(lines, line + lane)
+                    for y in range(WIDTH):
+                        to = corner + x * plane + y * row + lane
+                        store(grid, to, load(grid, to) + repeated(taps, at + WIDTH + y) * along_x)
 
 
 class Gridding:

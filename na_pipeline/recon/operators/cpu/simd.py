@@ -162,6 +162,17 @@ def splat(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def repeated(typing: Any, array: Any, index: Any) -> Any:
+    """Return one element of an array in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return _repeat(builder, builder.load(builder.gep(data, [args[1]])), _FLOATS)
+
+    return _vector(array, types.int64), emit
+
+
+@intrinsic
 def times_i(typing: Any, value: Any) -> Any:
     """Multiply by the imaginary unit, taking each pair of lanes as one complex number."""
 
