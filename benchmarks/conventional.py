@@ -1,4 +1,4 @@
-"""Time CR beside BART and SigPy, each run until it is as near to its own minimum as CR is.
+"""Time CR beside BART and SigPy, which run until they are within 0.5% of their own minimum.
 
     python -m benchmarks.conventional [--size paper|quick|tiny] [--threads N]
 
@@ -32,7 +32,8 @@ from na_pipeline.simulate.phantom import bundled_phantom
 from na_pipeline.simulate.protocol import PROTOCOLS
 from na_pipeline.simulate.signal import simulate_acquisition
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 60
+LEAST_ERROR = 0.005  # other interpolation kernels move the minimum by nearly this much
 
 
 class Run(NamedTuple):
@@ -125,14 +126,14 @@ def main() -> None:
     cr = recon.conventional(problem, settings, threads=threads)
     ours = Run(len(cr.costs[0]), time.perf_counter() - began, error(cr.images[0], exact))
 
-    (echo,), runs = problem.echoes, {"na-pipeline": ours}
+    (echo,), runs, target = problem.echoes, {"na-pipeline": ours}, max(ours.error, LEAST_ERROR)
     angle = np.pi * np.abs(echo.trajectory).max() / 2 / max(problem.shape)
     weight = float(settings.beta_cr * np.sin(angle) ** 2 / 3)
     with use_threads(threads):
-        exact, steps = tikhonov(echo, weight, ours.error)
+        exact, steps = tikhonov(echo, weight, target)
     if shutil.which("bart"):
-        runs["BART, `pics -l2`"] = bart(echo, weight, exact, steps + 2, threads)
-    runs["SigPy, `LinearLeastSquares`"] = with_sigpy(echo, weight, exact, ours.error)
+        runs["BART, `pics -l2`"] = bart(echo, weight, exact, steps + 1, threads)
+    runs["SigPy, `LinearLeastSquares`"] = with_sigpy(echo, weight, exact, target)
     print_table(
         ["Program", "Iterations", "Seconds", "Distance from the minimum"],
         [[n, str(r.iterations), f"{r.seconds:.1f}", f"{r.error:.2%}"] for n, r in runs.items()],
