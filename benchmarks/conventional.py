@@ -7,7 +7,6 @@ quadratic gradient penalty, so both others take the l2 penalty that equals ours 
 k. Conjugate gradients on our operator find each minimum. Run this on an idle machine.
 """
 
-import argparse
 import os
 import shutil
 import subprocess
@@ -21,16 +20,13 @@ import numpy as np
 import sigpy
 from scipy.sparse.linalg import LinearOperator, cg
 
-from benchmarks.operators import print_table
-from na_pipeline import ReconSettings, recon
+from benchmarks.operators import SETTINGS, print_table, scan_from_flags
+from na_pipeline import recon
 from na_pipeline.recon.operators.backend import cpu_backend
 from na_pipeline.recon.operators.decay import decay_basis
 from na_pipeline.recon.operators.encoding import Encoding
 from na_pipeline.recon.problem import Samples
 from na_pipeline.recon.threads import use_threads
-from na_pipeline.simulate.phantom import bundled_phantom
-from na_pipeline.simulate.protocol import PROTOCOLS
-from na_pipeline.simulate.signal import simulate_acquisition
 
 MAX_ITERATIONS = 60
 LEAST_ERROR = 0.005  # other interpolation kernels move the minimum by nearly this much
@@ -112,23 +108,16 @@ def with_sigpy(echo: Samples, weight: float, exact: np.ndarray, target: float) -
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--size", choices=PROTOCOLS, default="paper")
-    parser.add_argument("--threads", type=int, default=os.cpu_count())
-    args = parser.parse_args()
-    protocol, threads = replace(PROTOCOLS[args.size], phantom_mm=3.0), args.threads
-    acquisition = simulate_acquisition(bundled_phantom(), protocol, threads=threads)
-    settings = ReconSettings(b0_correction="off", motion_correction="off")
-    problem = recon.prepare(acquisition, settings, threads=threads)
+    _, problem, threads = scan_from_flags(__doc__)
     problem = replace(problem, echoes=problem.echoes[:1])
-    exact = recon.conventional(problem, replace(settings, tolerance=0), threads=threads).images[0]
+    exact = recon.conventional(problem, replace(SETTINGS, tolerance=0), threads=threads).images[0]
     began = time.perf_counter()
-    cr = recon.conventional(problem, settings, threads=threads)
+    cr = recon.conventional(problem, SETTINGS, threads=threads)
     ours = Run(len(cr.costs[0]), time.perf_counter() - began, error(cr.images[0], exact))
 
     (echo,), runs, target = problem.echoes, {"na-pipeline": ours}, max(ours.error, LEAST_ERROR)
     angle = np.pi * np.abs(echo.trajectory).max() / 2 / max(problem.shape)
-    weight = float(settings.beta_cr * np.sin(angle) ** 2 / 3)
+    weight = float(SETTINGS.beta_cr * np.sin(angle) ** 2 / 3)
     with use_threads(threads):
         exact, steps = tikhonov(echo, weight, target)
     if shutil.which("bart"):

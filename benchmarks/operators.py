@@ -33,6 +33,7 @@ from na_pipeline.simulate.signal import simulate_acquisition
 BASIS_IMAGES = 6
 FINUFFT_TOLERANCE = 1e-3  # about the error of our operator
 TIMED_BINS = 4
+SETTINGS = ReconSettings(b0_correction="off", motion_correction="off")
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -140,23 +141,28 @@ def block_seconds(
     return {name: seconds(call, 2) for name, call in work.items()}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def scan_from_flags(description: str) -> tuple[Acquisition, Problem, int]:
+    """Return the simulated scan that the command line asks for, its problem, and the threads."""
+    parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("--size", choices=PROTOCOLS, default="paper")
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     args = parser.parse_args()
     protocol, threads = replace(PROTOCOLS[args.size], phantom_mm=3.0), args.threads
     acquisition = simulate_acquisition(bundled_phantom(), protocol, threads=threads)
-    settings = ReconSettings(b0_correction="off", motion_correction="off")
-    problem = recon.prepare(acquisition, settings, threads=threads)
+    return acquisition, recon.prepare(acquisition, SETTINGS, threads=threads), threads
+
+
+def main() -> None:
+    acquisition, problem, threads = scan_from_flags(__doc__)
+    readouts, samples, _ = acquisition.echoes[0].trajectory.shape
     # Every operator gets one phase map for both echoes.
     echoes = tuple(replace(echo, maps=problem.echoes[0].maps) for echo in problem.echoes)
     problem, raw = replace(problem, echoes=echoes), raw_samples(acquisition, problem)
-    image = recon.conventional(problem, settings, threads=threads).images[0]
+    image = recon.conventional(problem, SETTINGS, threads=threads).images[0]
     ratio = np.clip(np.abs(image) / np.abs(image).max(), 0.3, 1)
     case = problem.spacing_ms, image, ratio
     print(
-        f"Grid {problem.shape}, {protocol.readouts} readouts of {protocol.samples} samples "
+        f"Grid {problem.shape}, {readouts} readouts of {samples} samples "
         f"({len(echoes[0].times_ms)} compressed), {threads} threads\n"
     )
 
